@@ -1,0 +1,1 @@
+"""Control laws: plain objects with a `step`, free of I/O and clocks."""

@@ -1,0 +1,1 @@
+"""The message bus: messages, topics, transports, faults and brokers."""

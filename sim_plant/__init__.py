@@ -1,0 +1,1 @@
+"""The physics of a water network: engines, actuators and sensors."""

@@ -1,0 +1,1 @@
+"""What a water network is: components, units, graph, zones and R."""

@@ -1,0 +1,1 @@
+"""EPANET input files, read and written through the EPANET toolkit."""
