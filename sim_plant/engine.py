@@ -1,0 +1,61 @@
+"""What every engine offers, and how to get one by name."""
+
+from typing import Literal, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from topology.controls import Action
+from topology.network import Network
+
+Floats = NDArray[np.float64]
+EngineName = Literal["rigid", "epanet"]
+
+
+class SimulationError(RuntimeError):
+    """The equations could not be solved."""
+
+
+class Engine(Protocol):
+    """Starts in the steady state at time 0. Arrays follow the order of the network's lists."""
+
+    @property
+    def time(self) -> float: ...
+
+    def advance(self, dt: float) -> None: ...
+
+    def set_pump(self, link: int, setting: float, running: int) -> None:
+        """The lift in bar, speed or flow that its drive takes, and how many of its pumps run."""
+
+    def set_valve(self, link: int, kv: float) -> None: ...
+
+    def set_orifice(self, node: int, coefficient: float) -> None: ...
+
+    def set_demand_factor(self, factor: float) -> None: ...
+
+    def heads(self) -> Floats:
+        """In m."""
+
+    def flows(self) -> Floats:
+        """In m³/h."""
+
+    def switch(self, link: int) -> Action:
+        """What the network's own controls have made of a link."""
+
+    def leakage(self) -> float:
+        """The outflow through emitters and leaking pipes, in m³/h."""
+
+    def warnings(self) -> list[str]: ...
+
+    def close(self) -> None: ...
+
+
+def create_engine(name: EngineName, network: Network) -> Engine:
+    # Each engine brings a heavy import of its own.
+    if name == "epanet":
+        from sim_plant.epanet_engine import EpanetEngine
+
+        return EpanetEngine(network)
+    from sim_plant.rigid.engine import RigidEngine
+
+    return RigidEngine(network)

@@ -1,0 +1,153 @@
+"""The head that each kind of link loses, and when it shuts or regulates."""
+
+import math
+
+from sim_plant.engine import Floats
+from sim_plant.jit import Record, kernel
+from sim_plant.rigid import records as r
+
+_HEAD_TOLERANCE = 1e-6  # m
+_FLOW_TOLERANCE = 1e-6  # m³/h
+_LAMINAR_LIMIT = 2000.0
+_TURBULENT_LIMIT = 4000.0
+_POWER_PUMP_MAX_HEAD = 1e4  # m; keeps a dead-headed constant-power pump finite
+
+
+@kernel
+def interpolate(points: Floats, first: int, last: int, x: float, axis: int) -> tuple[float, float]:
+    """Value and slope of a curve at x, which is read on `axis`. The end pieces run on."""
+    k = first + 1
+    while k < last - 1 and points[k, axis] < x:
+        k += 1
+    x0, y0 = points[k - 1, axis], points[k - 1, 1 - axis]
+    slope = (points[k, 1 - axis] - y0) / (points[k, axis] - x0)
+    return y0 + slope * (x - x0), slope
+
+
+@kernel
+def _swamee_jain(reynolds: float, relative_roughness: float) -> tuple[float, float]:
+    """f (Mølgaard and Pétursson, eq. 2.8), and Re·df/dRe."""
+    smooth = 5.74 / reynolds**0.9
+    inner = relative_roughness / 3.7 + smooth
+    log = math.log(inner)
+    factor = 0.25 * (math.log(10.0) / log) ** 2
+    return factor, 1.8 * factor * smooth / (inner * log)
+
+
+@kernel
+def _friction_factor(reynolds: float, relative_roughness: float) -> tuple[float, float]:
+    """f and Re·df/dRe above the laminar range; a cubic joins the two regimes smoothly."""
+    if reynolds >= _TURBULENT_LIMIT:
+        return _swamee_jain(reynolds, relative_roughness)
+    low = 64 / _LAMINAR_LIMIT
+    high, high_slope = _swamee_jain(_TURBULENT_LIMIT, relative_roughness)
+    t = reynolds / _LAMINAR_LIMIT - 1
+    square = 3 * (high - low) + 2 * low - high_slope / 2
+    cube = 2 * (low - high) - low + high_slope / 2
+    factor = low + t * (-low + t * (square + t * cube))
+    return factor, (t + 1) * (-low + t * (2 * square + 3 * t * cube))
+
+
+@kernel
+def passive_loss(link: Record, flow: float) -> tuple[float, float]:
+    """The head that a pipe or an unregulated valve loses, and its derivative by the flow."""
+    size = abs(flow)
+    per_flow = link.minor * size
+    slope = 2 * per_flow
+    if link.law == r.HAZEN_WILLIAMS:
+        friction = link.a * size**0.852
+        return (per_flow + friction) * flow, slope + 1.852 * friction
+    if link.law == r.DARCY_WEISBACH:
+        reynolds = link.b * size
+        if reynolds <= _LAMINAR_LIMIT:
+            friction = link.a * 64 / link.b
+            return (per_flow + friction) * flow, slope + friction
+        factor, change = _friction_factor(reynolds, link.c)
+        friction = link.a * size
+        return (per_flow + factor * friction) * flow, slope + (2 * factor + change) * friction
+    if link.law == r.TCV and link.status == r.ACTIVE:
+        per_flow = link.a * link.setting * size
+    elif link.law == r.THROTTLE:
+        per_flow = link.a * size / link.setting**2
+    return per_flow * flow, 2 * per_flow
+
+
+@kernel
+def pump_gain(link: Record, flow: float, points: Floats) -> tuple[float, float]:
+    """The head that a pump adds, and how fast that falls with the flow."""
+    if link.law == r.FLOW_PUMP:
+        return link.a, 0.0
+    if link.law == r.LIFT_PUMP:
+        return link.a * link.setting, 0.0
+    speed, each = link.setting, flow / link.running
+    if link.law == r.POLYNOMIAL_PUMP:
+        gain = link.a * speed**2 + link.b * each * speed - link.c * each * abs(each)
+        fall = 2 * link.c * abs(each) - link.b * speed
+    elif link.law == r.POWER_LAW_PUMP:
+        per_flow = link.b * speed ** (2 - link.c) * max(abs(each), 1e-9) ** (link.c - 1)
+        gain, fall = link.a * speed**2 - per_flow * each, link.c * per_flow
+    elif link.law == r.TABLE_PUMP:
+        head, slope = interpolate(points, link.first, link.last, each / speed, 0)
+        gain, fall = head * speed**2, -slope * speed
+    else:
+        power = link.a * speed**3
+        at = max(each, power / _POWER_PUMP_MAX_HEAD)
+        fall = power / at**2
+        gain = power / at - fall * (each - at)
+    return gain, fall / link.running
+
+
+@kernel
+def is_shut_off(link: Record) -> bool:
+    """Whether it has been told to pass nothing."""
+    if link.status == r.CLOSED or link.running == 0:
+        return True
+    needs_setting = link.law == r.THROTTLE or link.law >= r.POWER_LAW_PUMP
+    return bool(needs_setting and link.setting <= 0)
+
+
+@kernel
+def next_state(link: Record, start: Record, end: Record, points: Floats) -> int:
+    """The state that agrees with the heads and the flow of the last solve."""
+    if is_shut_off(link):
+        return r.CLOSED
+    law, flow = link.law, link.flow
+    regulates = link.status == r.ACTIVE and r.PRV <= law <= r.FLOW_PUMP
+    target = link.c + link.setting  # the head that a PRV or PSV holds
+    forward = not (end.full or start.empty)
+    backward = not (link.one_way or start.full or end.empty or (regulates and law != r.FCV))
+    drop = start.head - end.head + link.offset
+
+    if link.state == r.CLOSED:
+        if law >= r.FLOW_PUMP:
+            drop += pump_gain(link, 0.0, points)[0]
+        if drop < -_HEAD_TOLERANCE and backward:
+            return r.OPEN
+        if drop <= _HEAD_TOLERANCE or not forward:
+            return r.CLOSED
+        if regulates and law == r.PRV:
+            if end.head >= target - _HEAD_TOLERANCE:
+                return r.CLOSED
+            return r.ACTIVE if start.head > target else r.OPEN
+        if regulates and law == r.PSV:
+            if start.head <= target + _HEAD_TOLERANCE:
+                return r.CLOSED
+            return r.ACTIVE if end.head < target else r.OPEN
+        return r.ACTIVE if regulates else r.OPEN
+
+    if (flow > _FLOW_TOLERANCE and not forward) or (flow < -_FLOW_TOLERANCE and not backward):
+        sets_its_flow = link.state == r.ACTIVE and law >= r.FCV and flow < 0
+        return r.OPEN if sets_its_flow else r.CLOSED
+    if not regulates:
+        return r.OPEN
+    if link.state == r.ACTIVE:
+        # It regulates for as long as it has head to throttle away.
+        spare = drop + link.a if law == r.FLOW_PUMP else drop - link.minor * flow**2
+        return r.ACTIVE if spare > -_HEAD_TOLERANCE else r.OPEN
+    if law == r.PRV:
+        beyond = end.head > target + _HEAD_TOLERANCE
+    elif law == r.PSV:
+        beyond = start.head < target - _HEAD_TOLERANCE
+    else:
+        beyond = flow > link.setting + _FLOW_TOLERANCE
+    return r.ACTIVE if beyond else r.OPEN

@@ -1,0 +1,70 @@
+"""The layout of the arrays that the compiled code works on. Heads are in m, flows in m³/h."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sim_plant.engine import Floats
+from sim_plant.jit import Table
+from sim_plant.rigid.cholesky import Matrix
+
+# A link's law.
+QUADRATIC, HAZEN_WILLIAMS, DARCY_WEISBACH, THROTTLE, TCV, PRV, PSV, FCV = range(8)
+FLOW_PUMP, LIFT_PUMP, POLYNOMIAL_PUMP, POWER_LAW_PUMP, TABLE_PUMP, POWER_PUMP = range(8, 14)
+# Its `status` is what it has been told; its `state` is what the water makes of that.
+CLOSED, OPEN, ACTIVE = range(3)
+# What an outlet stands for.
+LEAK, ORIFICE, PRESSURE_DRIVEN, STEERED = range(4)
+# What fires a control.
+BELOW, ABOVE, TIME, CLOCK = range(4)
+
+
+def _record(floats: str, integers: str) -> np.dtype[Any]:
+    fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
+    return np.dtype(fields, align=True)
+
+
+# A pipe loses a·|q|ⁿ + minor·q², and b and c shape Darcy-Weisbach friction. For a pump, a, b and
+# c are its curve's coefficients, and `first` and `last` bound its points.
+LINK = _record(
+    "flow old_flow conductance trial a b c minor inertia offset setting typical_flow",
+    "start end start_row end_row entry law status state one_way running first last",
+)
+# A node takes `inflow − admittance·head` from outside the model.
+NODE = _record("head demand inflow admittance", "row full empty")
+# An outlet passes coefficient·(head − floor)^exponent, up to its cap.
+OUTLET = _record("flow conductance trial floor coefficient exponent cap span", "node kind backflow")
+TANK = _record(
+    "volume net_inflow floor min_volume max_volume crest weir spilled",
+    "node can_overflow first last",
+)
+TANK_LINK = _record("sign", "link tank")
+PATTERN = _record("value step start", "first count smooth")
+# A base value that a pattern multiplies: a node's demand, a reservoir's head or a pump's speed.
+SCALED = _record("base", "target pattern")
+CONTROL = _record("value setting", "trigger link status node tank")
+CLOCKWORK = _record("time clock_start demand_factor", "stale unsettled")
+
+
+class Hydraulics(NamedTuple):
+    """What one solve needs."""
+
+    links: Table
+    nodes: Table
+    outlets: Table
+    points: Floats  # (x, y) rows of all curves
+    matrix: Matrix
+
+
+class Timeline(NamedTuple):
+    """What moves between solves."""
+
+    clock: Table
+    tanks: Table
+    tank_links: Table
+    patterns: Table
+    multipliers: Floats
+    demands: Table
+    reservoirs: Table
+    speeds: Table
+    controls: Table
