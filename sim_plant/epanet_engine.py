@@ -16,6 +16,7 @@ from topology.network import Network
 from topology.schedule import TIME_TOLERANCE
 
 _FOREVER = 2**31 - 1  # s
+_HELD_SHUT = 1  # the state of a link that the solver, not an order, has closed
 _WARNINGS = {1: "could not balance the network", 2: "found the network unstable"}
 
 
@@ -154,7 +155,13 @@ class EpanetEngine:
 
     def warnings(self) -> list[str]:
         seen = ((text, self._warnings[code]) for code, text in _WARNINGS.items())
-        return [f"EPANET {text} in {count} solves" for text, count in seen if count]
+        warnings = [f"EPANET {text} in {count} solves" for text, count in seen if count]
+        for pump in self.network.pumps.values():
+            index = self._links[self.network.link_index[pump.id]]
+            state = self._api.getlinkvalue(index, self._en.EN_PUMP_STATE)
+            if isinstance(pump.head_curve, ConstantPower) and state == _HELD_SHUT:
+                warnings.append(f"the constant-power pump {pump.id} is on, but EPANET holds it shut")
+        return warnings
 
     def close(self) -> None:
         self._project.close()

@@ -8,6 +8,8 @@ from sim_plant.rigid import records as r
 
 _HEAD_TOLERANCE = 1e-6  # m
 _FLOW_TOLERANCE = 1e-6  # m³/h
+_SEEPAGE = 1e-4  # of a link's typical flow: what shut neighbours let through must not shut it
+_OPEN_VALVE = 1e-7  # m per m³/h; lossless valves side by side would carry any circulation
 _LAMINAR_LIMIT = 2000.0
 _TURBULENT_LIMIT = 4000.0
 _POWER_PUMP_MAX_HEAD = 1e4  # m; keeps a dead-headed constant-power pump finite
@@ -69,7 +71,9 @@ def passive_loss(link: Record, flow: float) -> tuple[float, float]:
         per_flow = link.a * link.setting * size
     elif link.law == r.THROTTLE:
         per_flow = link.a * size / link.setting**2
-    return per_flow * flow, 2 * per_flow
+    elif link.law == r.QUADRATIC:
+        return per_flow * flow, slope
+    return (per_flow + _OPEN_VALVE) * flow, 2 * per_flow + _OPEN_VALVE
 
 
 @kernel
@@ -135,7 +139,8 @@ def next_state(link: Record, start: Record, end: Record, points: Floats) -> int:
             return r.ACTIVE if end.head < target else r.OPEN
         return r.ACTIVE if regulates else r.OPEN
 
-    if (flow > _FLOW_TOLERANCE and not forward) or (flow < -_FLOW_TOLERANCE and not backward):
+    seepage = _FLOW_TOLERANCE + _SEEPAGE * link.typical_flow
+    if (flow > seepage and not forward) or (flow < -seepage and not backward):
         sets_its_flow = link.state == r.ACTIVE and law >= r.FCV and flow < 0
         return r.OPEN if sets_its_flow else r.CLOSED
     if not regulates:

@@ -1,0 +1,140 @@
+"""The payloads. A reader ignores fields that it does not know, so later versions may add some."""
+
+import secrets
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field
+
+MAX_PAYLOAD = 64_000  # bytes, of anything that an agent reads
+
+Quality = Literal["good", "uncertain", "bad"]
+Mode = Literal[
+    "waiting", "auto", "hold", "fallback", "manual", "off", "shadow", "cut-out",
+]  # fmt: skip
+OperatorMode = Literal["auto", "manual", "off", "shadow"]
+LinkFaultKind = Literal["cut", "loss", "delay", "duplicate", "reorder", "corrupt"]
+Name = Annotated[str, Field(max_length=200)]
+Number = Annotated[float, Field(ge=-1e12, le=1e12)]
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Message(Part):
+    v: Literal[1] = Field(description="Schema version.")
+    sender: Name
+    boot: Name = Field(description="Changes each time the sender starts.")
+    seq: int = Field(ge=0, description="Grows within one boot.")
+    time_s: Number = Field(description="The time of the sample that this follows from.")
+    clock: Name = Field(description="The boot id of the plant or bridge that counts time_s.")
+    quality: Quality
+
+    def encode(self) -> bytes:
+        return self.__pydantic_serializer__.to_json(self, exclude_defaults=True)
+
+
+class LinkFault(Part):
+    kind: LinkFaultKind
+    target: Name | None = Field(None, description="An agent at either end; null for all.")
+    value: float = Field(0.0, ge=0, description="A probability, or the delay in s.")
+    spread: float = Field(0.0, ge=0, description="The mean length of a burst, or the jitter in s.")
+
+
+class Lockstep(Part):
+    """Only in a simulation: what an agent needs to make its tick repeatable."""
+
+    roll_call: bool = Field(False, description="Answer once the links are up, and take no step.")
+    last: bool = False
+    expect: tuple[Name, ...] | None = Field(
+        None, description="Who published on the last tick; null for all that this agent hears."
+    )
+    patience_s: float = Field(0.0, ge=0, le=60, description="How long to wait for them, wall time.")
+    seed: int = 0
+    coordination: tuple[LinkFault, ...] = ()
+    field: tuple[LinkFault, ...] = ()
+
+
+class Sample(Message):
+    """What one pump's sensors read. A reading that is absent is missing or broken."""
+
+    pressure_bar: dict[Name, Number] = Field({}, description="By critical point.")
+    dp_bar: Number | None = None
+    suction_bar: Number | None = None
+    flow_m3h: Number | None = None
+    power_w: Number | None = None
+    speed: Number | None = Field(None, description="A fraction of the rated speed.")
+    running: int | None = Field(None, ge=0, description="How many pumps of the set run.")
+    level_m: Number | None = None
+    reference_bar: Number | None = Field(None, description="Replaces the configured reference.")
+    lockstep: Lockstep | None = None
+
+
+class Command(Message):
+    """The answer to a sample."""
+
+    value: Annotated[Number, Field(ge=0)] | None = Field(
+        None, description="Lift in bar, speed or flow, as the drive takes; null for no order."
+    )
+    running: int = Field(1, ge=0, description="How many pumps of the set are to run.")
+    valid_for_s: float = Field(gt=0, description="Counted from time_s.")
+    mode: Mode
+    alarms: tuple[Name, ...] = ()
+    answers: int | None = Field(None, description="In a simulation, the seq of the sample.")
+    published: bool = Field(False, description="In a simulation, whether it has just published.")
+
+
+class Derivative(Message):
+    """How a pump's cost changes with its own lift (Mølgaard and Pétursson, eq. 4.22)."""
+
+    power_w_per_bar: Number | None = Field(description="Null while the flow is not known.")
+    penalty_w_per_bar: Number
+
+
+class Setpoint(Message):
+    """The lead supply agent's lift, to which each follower adds its offset."""
+
+    lift_bar: Number
+
+
+class Status(Message):
+    """Retained. The broker replaces it with `online: false` when the sender is lost."""
+
+    online: bool
+    role: Name = ""
+    mode: Mode = "waiting"
+    alarms: tuple[Name, ...] = ()
+    link_age_s: Number | None = Field(None, description="Of the oldest data that it relies on.")
+    reference_bar: Number | None = None
+    flow_m3h: Number | None = Field(None, description="Measured or estimated.")
+    dropped: dict[Name, int] = Field({}, description="Messages refused since the boot, by cause.")
+
+
+class Order(Message):
+    """From an operator to one agent. `time_s` and `clock` repeat those of a recent status."""
+
+    valid_for_s: float = Field(gt=0)
+    mode: OperatorMode | None = None
+    value: Annotated[Number, Field(ge=0)] | None = Field(None, description="For manual mode.")
+    reference_bar: Number | None = None
+
+
+class Stamper:
+    """Fills in the fields that every message of one sender has."""
+
+    def __init__(self, sender: str) -> None:
+        self.sender = sender
+        self.boot = secrets.token_hex(4)
+        self.seq = 0
+
+    def stamp(self, time: float, clock: str, quality: Quality = "good") -> dict[str, Any]:
+        self.seq += 1
+        return {
+            "v": 1,
+            "sender": self.sender,
+            "boot": self.boot,
+            "seq": self.seq,
+            "time_s": time,
+            "clock": clock,
+            "quality": quality,
+        }
