@@ -51,7 +51,7 @@ class Inbox(Generic[M]):
             return None
         return message
 
-    def admit(self, source: str, message: M) -> bool:
+    def admit(self, source: str, message: Message) -> bool:
         """Whether this is news: later than everything admitted from its source."""
         history = self._history.get(source)
         if history is None:

@@ -103,6 +103,7 @@ class Status(Message):
     online: bool
     role: Name = ""
     mode: Mode = "waiting"
+    ordered_mode: OperatorMode = "auto"
     alarms: tuple[Name, ...] = ()
     link_age_s: Number | None = Field(None, description="Of the oldest data that it relies on.")
     reference_bar: Number | None = None

@@ -1,0 +1,84 @@
+"""An agent's config file: all that one process knows."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any, Literal, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from agents.control.settings import ControlSettings
+from broker.endpoint import Endpoint
+
+CONFIG_VERSION = 1
+_MAX_BYTES = 200_000_000  # a plant's config holds its network
+
+
+class ConfigError(ValueError):
+    """A file that an agent cannot start from."""
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class AgentConfig(Table):
+    version: Literal[1] = 1
+    site: str
+    field_link: Endpoint
+
+
+class PumpConfig(AgentConfig):
+    agent: Literal["pump"] = "pump"
+    name: str
+    simulated: bool = False  # whether its samples come from the plant agent
+    start_mode: Literal["auto", "manual", "off", "shadow"] = "auto"
+    state_file: Path | None = None  # keeps the operator's orders over a restart
+    coordination_link: Endpoint | None = None  # the field link's broker unless given
+    control: ControlSettings
+
+    @property
+    def hears(self) -> list[str]:
+        supply = self.control.supply
+        return [supply.lead] if supply.lead else list(supply.peers)
+
+
+Config = TypeVar("Config", bound=AgentConfig)
+
+
+def read_table(path: Path) -> dict[str, Any]:
+    """TOML, or JSON if the name says so."""
+    try:
+        if path.stat().st_size > _MAX_BYTES or not path.is_file():
+            raise ValueError("not a config file of at most 200 MB")
+        data = path.read_bytes()
+        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        table = json.loads(text) if path.suffix == ".json" else tomllib.loads(text)
+    except OSError as error:
+        raise ConfigError(f"{path}: {error.strerror}.") from None
+    except UnicodeError:
+        raise ConfigError(f"{path}: save this file as UTF-8.") from None
+    except (ValueError, RecursionError) as error:
+        raise ConfigError(f"{path}: {error}.") from None
+    if not isinstance(table, dict) or table.get("version") != CONFIG_VERSION:
+        raise ConfigError(f"{path}: version: this pumpmesh reads version = {CONFIG_VERSION}.")
+    return table
+
+
+def validate(model: type[Config], table: dict[str, Any], path: Path) -> Config:
+    """The config, with the files that it names taken from its own folder."""
+    try:
+        config = model.model_validate(table)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        place = ".".join(map(str, problem["loc"]))
+        unknown = problem["type"] in ("extra_forbidden", "unexpected_keyword_argument")
+        cause = "unknown key" if unknown else problem["msg"].removeprefix("Value error, ")
+        raise ConfigError(f"{path}: {place}: {cause.rstrip('.')}.") from None
+    located: dict[str, Any] = {}
+    for key, value in config:
+        if isinstance(value, Endpoint):
+            located[key] = value.relative_to(path.parent)
+        elif isinstance(value, Path):
+            located[key] = path.parent / value
+    return config.model_copy(update=located)

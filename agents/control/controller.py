@@ -1,0 +1,156 @@
+"""One pump's whole control law: checks, operator's mode, role, drive and protection."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from agents.control.blocks import towards
+from agents.control.drives import DirectDrive, Drive, SpeedDrive
+from agents.control.local import Local, PressurePI
+from agents.control.plausibility import Plausibility
+from agents.control.protection import CutOuts, RunTimes
+from agents.control.settings import ControlSettings
+from agents.control.signals import Limits, Measurement, Mode, News, Role, Situation, Terms
+from agents.control.supply import Follower, Lead
+from agents.control.tower import Tower
+
+
+@dataclass
+class Orders:
+    """What the operator has asked for."""
+
+    mode: Literal["auto", "manual", "off", "shadow"] = "auto"
+    value: float | None = None  # in manual mode; None keeps the present command
+    reference_bar: float | None = None
+
+
+@dataclass(slots=True)
+class Output:
+    command: float  # in shadow mode, what it would have been
+    running: int
+    mode: Mode
+    alarms: tuple[str, ...]
+    terms: Terms | None
+    setpoint: float | None
+
+
+def _role(settings: ControlSettings) -> Role:
+    if settings.role == "local" and settings.pressure:
+        return Local(settings, PressurePI(settings.pressure))
+    if settings.role == "tower" and settings.level:
+        return Tower(settings, settings.level)
+    return Lead(settings) if settings.role == "lead" else Follower(settings)
+
+
+class PumpController:
+    def __init__(self, settings: ControlSettings, orders: Orders | None = None) -> None:
+        self.settings = settings
+        self.orders = orders or Orders()
+        self.scheduled_reference: float | None = None
+        self.drive: Drive = DirectDrive(settings)
+        if settings.ratings.drive == "speed" and settings.speed:
+            self.drive = SpeedDrive(settings, settings.speed, closed_loop=True)
+        self._role = _role(settings)
+        self._plausibility = Plausibility(settings)
+        self._cut_outs = CutOuts(settings.safety)
+        self._run_times = RunTimes(settings.safety)
+        self._command: float | None = None
+        self._in_control = False
+
+    @property
+    def reference(self) -> float | None:
+        if self.settings.pressure is None:
+            return None
+        choices = (self.orders.reference_bar, self.scheduled_reference)
+        return next((r for r in choices if r is not None), self.settings.pressure.reference_bar)
+
+    def lose_track(self) -> None:
+        """After a gap the drive may be anywhere, so the next step starts from the sample."""
+        self._command = None
+
+    def step(self, measurement: Measurement, news: Mapping[str, News], dt: float) -> Output:
+        measurement, alarms = self._plausibility.step(measurement)
+        drive, mode = self.drive, self.orders.mode
+        if self._command is None or mode == "shadow":
+            self._command = self._present_command(measurement)
+            self._run_times.is_running = measurement.running != 0
+            self._in_control = False
+        command = self._command
+        if not self._in_control:
+            drive.take_over(command, measurement)
+        power_slope = drive.observe(measurement, dt)
+        situation = self._situation(command, measurement, power_slope, news, dt)
+        if not self._in_control:
+            self._role.take_over(drive.demand_of(command), situation)
+        decision = self._role.step(situation, dt)
+
+        cut_out = self._cut_outs.step(measurement, dt)
+        slowed = command <= drive.range.low
+        runs = self._run_times.step(mode != "off" or not slowed, cut_out is not None, dt)
+        self._in_control = runs and mode == "auto"
+        reach = (self.settings.safety.max_rate or math.inf) * dt
+        if not runs:
+            command = drive.range.low
+        elif mode in ("auto", "shadow"):
+            command = towards(command, drive.step(decision.demand, measurement, dt), reach)
+        else:
+            ordered = command if self.orders.value is None else drive.range.clip(self.orders.value)
+            ramp = (drive.range.high - drive.range.low) / self.settings.safety.ramp_s * dt
+            command = towards(command, drive.range.low if mode == "off" else ordered, min(ramp, reach))
+        self._command = command
+
+        resting = "waiting" if mode == "auto" and not runs else None
+        alarms += [alarm for alarm in (cut_out, drive.alarm, decision.alarm) if alarm]
+        shown: Mode = decision.mode if mode == "auto" else mode
+        if mode != "shadow" and (cut_out or resting):
+            shown = "cut-out" if cut_out else "waiting"
+        return Output(
+            command if runs else 0.0,
+            drive.running if runs else 0,
+            shown,
+            tuple(alarms),
+            decision.terms,
+            decision.setpoint,
+        )
+
+    def _present_command(self, measurement: Measurement) -> float:
+        drive, ratings = self.drive, self.settings.ratings
+        if measurement.running == 0:
+            return drive.range.low
+        present = drive.present_command(measurement)
+        if present is None:  # nothing to go by: the safe side
+            safe = Measurement(lift=ratings.fallback_lift_bar, flow=drive.range.high / 2)
+            present = drive.present_command(safe) or 0.0
+        return drive.range.clip(present)
+
+    def _situation(
+        self,
+        command: float,
+        measurement: Measurement,
+        power_slope: float | None,
+        news: Mapping[str, News],
+        dt: float,
+    ) -> Situation:
+        settings, drive = self.settings, self.drive
+        reach = limits = drive.limits()
+        if settings.safety.max_rate:
+            within = drive.range.around(command, settings.safety.max_rate * dt)
+            reach = Limits(*map(drive.demand_of, within))
+        if settings.ratings.max_pressure_bar is not None and settings.role != "tower":
+            cap = settings.ratings.max_pressure_bar - (measurement.suction or 0.0)
+            reach = Limits(reach.low, reach.clip(cap))
+            if settings.role != "local":  # more supply would not help a local pump past it
+                limits = Limits(limits.low, limits.clip(cap))
+        return Situation(measurement, self._error(measurement), limits, reach, power_slope, news)
+
+    def _error(self, measurement: Measurement) -> float | None:
+        loop, reference = self.settings.pressure, self.reference
+        if loop is None or reference is None:
+            return None
+        if len(measurement.pressures) < len(loop.critical_points):
+            return None
+        if loop.droop_bar and (rated := self.settings.ratings.max_flow_m3h):
+            # Pumps that feed one zone settle on equal parts of their rated flows.
+            reference += loop.droop_bar * (1 - (self.drive.flow or 0.0) / rated)
+        return reference - min(measurement.pressures.values())

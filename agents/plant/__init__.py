@@ -1,0 +1,1 @@
+"""The plant agent: a simulated network on the field link."""

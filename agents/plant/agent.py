@@ -1,0 +1,240 @@
+"""The plant agent: steps the simulated network in lockstep with the pump agents."""
+
+import asyncio
+import logging
+import math
+from collections import Counter
+from collections.abc import Collection
+from typing import Any, cast, get_args
+
+from agents.outputs import GuardedOutput
+from agents.plant.config import Fault, PlantConfig
+from agents.plant.instruments import Instruments
+from agents.plant.lockstep import Exchange
+from agents.plant.recorder import Recorder
+from agents.plant.supervisor import Supervisor
+from broker.faults import FaultyPath
+from broker.link import BrokerError, Link, Will
+from broker.messages import Command, LinkFault, LinkFaultKind, Lockstep, Stamper, Status
+from broker.topics import Topics
+from sim_plant.plant import Plant
+from sim_plant.sensors import Sensors
+from topology.errors import listing
+
+log = logging.getLogger(__name__)
+
+# In s of wall time. A supervised run is to be repeatable, so it waits where a live one goes on.
+_START_TIMEOUT = 120.0
+_SUPERVISED_TIMEOUT, _LIVE_TIMEOUT = 60.0, 2.0
+_SUPERVISED_PATIENCE, _LIVE_PATIENCE = 10.0, 0.2
+_BREATH = 0.02  # how often a run that never has to wait lets other tasks in
+
+
+class PlantAgent:
+    def __init__(self, config: PlantConfig, link: Link, supervisor: Supervisor | None) -> None:
+        self.config = config
+        self._link = link
+        self._supervisor = supervisor
+        self.plant = Plant(config.network, config.engine, config.step_s, config.stations)
+        self.faults = list(config.faults)
+        self.time = 0.0
+        self._stamper = Stamper("plant")
+        self._topics = Topics(config.site)
+        self._exchange = Exchange(self._topics, link, config.stations, self._stamper)
+        self._instruments = {
+            name: Instruments(name, station, self.plant, Sensors(config.noise, config.seed, name))
+            for name, station in config.stations.items()
+        }
+        self._outputs = {name: GuardedOutput(s.safe_state) for name, s in config.stations.items()}
+        self._command_paths: dict[str, FaultyPath] = {}
+        self._recorder = Recorder(config, self.plant)
+        self._acting: list[Fault] = []
+        self._down: dict[str, str] = {}  # killed or frozen agents
+        self._broker_down = False
+        self._states: dict[str, tuple[str, tuple[str, ...]]] = {}
+        self._published: set[str] = set()  # on the coordination link, in the last tick
+        self._published_count: Counter[str] = Counter()
+        link.will = Will(self._topics.plant("status"), self._status(online=False))
+        link.on_change = lambda: link.publish(
+            self._topics.plant("status"), self._status(online=True), retain=True
+        )
+
+    def _status(self, online: bool) -> bytes:
+        stamp = self._stamper.stamp(self.time, self._stamper.boot)
+        return Status(**stamp, online=online, role="plant").encode()
+
+    async def run(self) -> None:
+        self._link.open()
+        try:
+            await self._roll_call(self.config.stations)
+            await self._tick_until_done()
+        finally:
+            self._note_totals()
+            self._recorder.close()
+            self.plant.engine.close()
+            await self._link.close()
+
+    async def _tick_until_done(self) -> None:
+        config, loop = self.config, asyncio.get_running_loop()
+        last = math.inf if config.duration_s is None else config.duration_s / config.period_s - 1e-6
+        due = breathed = loop.time()
+        tick = 0
+        while True:
+            self.time = round(tick * config.period_s, 9)
+            await self._tick(last=tick >= last)
+            if tick >= last:
+                return
+            self.plant.advance(config.period_s)
+            tick += 1
+            if config.speed:
+                due = max(due + config.period_s / config.speed, loop.time() - 1)
+            if config.speed or loop.time() - breathed > _BREATH:
+                await asyncio.sleep(max(due - loop.time(), 0))
+                breathed = loop.time()
+                if self._supervisor:
+                    self._supervisor.progress(self.time)
+
+    async def _tick(self, last: bool) -> None:
+        config = self.config
+        newcomers = await self._update_faults()
+        references = {
+            name: station.reference.at(self.time)
+            for name, station in config.stations.items()
+            if station.reference
+        }
+        self._recorder.row(self.time, references)
+        field, coordination = self._link_faults()
+        samples = {}
+        for name, station in config.stations.items():
+            if name in self._down:
+                continue
+            heard = [] if name in newcomers else [n for n in station.hears if n in self._published]
+            lockstep = Lockstep(
+                last=last,
+                expect=None if len(heard) == len(station.hears) else tuple(heard),
+                patience_s=self._patience if heard else 0.0,
+                seed=config.seed,
+                field=tuple(fault for fault in field if fault.target in (None, name)),
+                coordination=coordination if station.hears else (),
+            )
+            readings = self._instruments[name].read(self._acting)
+            samples[name] = readings | {"reference_bar": references.get(name), "lockstep": lockstep}
+        answers = await self._ask(samples, _SUPERVISED_TIMEOUT if self._supervisor else _LIVE_TIMEOUT)
+        self._published = set()
+        for name in config.stations:
+            self._obey(name, answers.get(name), field)
+
+    @property
+    def _patience(self) -> float:
+        return _SUPERVISED_PATIENCE if self._supervisor else _LIVE_PATIENCE
+
+    async def _ask(
+        self, samples: dict[str, dict[str, Any]], timeout: float
+    ) -> dict[str, tuple[Command, bytes]]:
+        answers = await self._exchange.ask(self.time, samples, timeout)
+        if self._supervisor and (silent := samples.keys() - answers.keys()):
+            await asyncio.sleep(1)  # if a process has died, its parent will say so better
+            raise BrokerError(f"no answer from {listing(sorted(silent))} at {self.time:g} s.")
+        return answers
+
+    async def _roll_call(self, agents: Collection[str]) -> None:
+        """Wait until these agents are up and linked."""
+        patience = 0.0 if self._broker_down else self._patience
+        call = {"lockstep": Lockstep(roll_call=True, expect=(), patience_s=patience)}
+        self._exchange.absent.difference_update(agents)
+        for name in agents:
+            self._exchange.statuses.pop(name, None)  # its last will may still be on the way
+        await self._ask(dict.fromkeys(agents, call), _START_TIMEOUT if self._supervisor else 15.0)
+
+    def _link_faults(self) -> tuple[tuple[LinkFault, ...], tuple[LinkFault, ...]]:
+        """On the field link, and on the coordination link."""
+        field, coordination = [], []
+        for fault in self._acting:
+            # What was on its way when the broker stopped is lost too.
+            kind = "cut" if fault.kind == "broker" else fault.kind
+            if kind in get_args(LinkFaultKind):
+                link_fault = LinkFault(
+                    kind=cast(LinkFaultKind, kind),
+                    target=fault.target,
+                    value=fault.value,
+                    spread=fault.spread,
+                )
+                if fault.on_field_link:
+                    field.append(link_fault)
+                else:
+                    coordination.append(link_fault)
+        return tuple(field), tuple(coordination)
+
+    async def _update_faults(self) -> set[str]:
+        """Start and end faults. Returns the agents that have just joined the coordination link."""
+        acting = [fault for fault in self.faults if fault.acts_at(self.time)]
+        if acting == self._acting:
+            return set()
+        self._acting = acting
+        if self._supervisor is None:
+            return set()
+        newcomers: set[str] = set()
+        broker_down = any(fault.kind == "broker" for fault in acting)
+        if broker_down != self._broker_down:
+            self._broker_down = broker_down
+            await self._supervisor.intervene("stop broker" if broker_down else "start broker", "")
+            self._published.clear()
+            newcomers.update(() if broker_down else self.config.stations)
+        for name in self.config.stations:
+            kinds = {fault.kind for fault in acting if fault.hits(name)}
+            state = "kill" if "kill" in kinds else "freeze" if "freeze" in kinds else None
+            before = self._down.get(name)
+            if state == before:
+                continue
+            if before == "freeze":
+                await self._supervisor.intervene("thaw", name)
+            elif before == "kill":
+                await self._supervisor.intervene("restart", name)
+            if before:
+                del self._down[name]
+                await self._roll_call([name])
+                # A thawed agent finds what was sent meanwhile; a new one does not.
+                newcomers.update([name] * (before == "kill"))
+            if state:
+                await self._supervisor.intervene("kill" if state == "kill" else "freeze", name)
+                self._down[name] = state
+        if newcomers:
+            await self._roll_call(newcomers - self._down.keys())
+        return newcomers
+
+    def _obey(
+        self, name: str, answer: tuple[Command, bytes] | None, faults: tuple[LinkFault, ...]
+    ) -> None:
+        inbox, output = self._exchange.commands, self._outputs[name]
+        commands: list[Command | None] = [answer[0]] if answer else []
+        if faults or name in self._command_paths:
+            path = self._command_paths.setdefault(name, FaultyPath(self.config.seed, name, ""))
+            payloads = path.carry([answer[1]] if answer else [], self.time, faults)
+            commands = [inbox.decode(name, payload) for payload in payloads]
+        for command in commands:
+            if command and inbox.admit(name, command):
+                on_time = output.accept(command, self._stamper.boot, self.time)
+                self._exchange.dropped["expired"] += not on_time
+        output.step(self.time, self.config.period_s)
+        if output.value is not None:
+            self.plant.drives[name].command(self.time, output.value, output.running)
+
+        if answer and answer[0].published and not self._broker_down:
+            self._published.add(name)
+            self._published_count[name] += 1
+        state = (answer[0].mode, answer[0].alarms) if answer else ("offline", ())
+        if state != self._states.get(name, ("auto", ())):
+            self._states[name] = state
+            self._recorder.note(self.time, "mode", agent=name, mode=state[0], alarms=state[1])
+
+    def _note_totals(self) -> None:
+        dropped = {name: status.dropped for name, status in self._exchange.statuses.items()}
+        self._recorder.note(
+            self.time,
+            "totals",
+            field=self._exchange.messages,
+            coordination=dict(self._published_count),
+            dropped={name: counts for name, counts in sorted(dropped.items()) if counts},
+            dropped_by_plant=dict(+self._exchange.dropped),
+            warnings=self.plant.engine.warnings(),
+        )

@@ -1,0 +1,66 @@
+"""What the plant agent simulates."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from agents.config import AgentConfig, Table
+from agents.control.settings import NonNegative, Positive
+from agents.outputs import SafeState
+from broker.messages import LinkFaultKind
+from sim_plant.engine import EngineName
+from sim_plant.sensors import Noise
+from topology.network import Network
+from topology.schedule import TIME_TOLERANCE, Schedule
+
+ProcessFaultKind = Literal["kill", "freeze", "broker"]
+SensorFaultKind = Literal["stuck", "offset", "range", "missing"]
+
+
+@dataclass(frozen=True)
+class Fault:
+    kind: LinkFaultKind | ProcessFaultKind | SensorFaultKind
+    target: str | None = None  # an agent, or None for all
+    value: float = 0.0
+    spread: float = 0.0
+    on_field_link: bool = False
+    start: float = 0.0
+    end: float | None = None
+    label: str = ""  # as the user wrote it
+
+    def acts_at(self, time: float) -> bool:
+        return self.start <= time + TIME_TOLERANCE < (math.inf if self.end is None else self.end)
+
+    def hits(self, agent: str) -> bool:
+        return self.target in (None, agent)
+
+
+class Station(Table):
+    """One agent's place in the plant: the sensors that it reads and the drive that it commands."""
+
+    role: str
+    critical_points: tuple[str, ...] = ()
+    reference: Schedule | None = None
+    tank: str | None = None
+    has_flow_meter: bool = True
+    hears: tuple[str, ...] = ()
+    safe_state: SafeState = SafeState()
+
+
+class PlantConfig(AgentConfig):
+    agent: Literal["plant"] = "plant"
+    network: Network
+    stations: dict[str, Station]
+    engine: EngineName = "rigid"
+    period_s: Positive
+    step_s: Positive
+    duration_s: NonNegative | None = None  # None runs until stopped
+    speed: Positive | None = None  # plant seconds in a wall second; None is as fast as it can
+    seed: int = 0
+    noise: Noise = Noise()
+    faults: tuple[Fault, ...] = ()
+    min_pressure_bar: float | None = None  # that every consumer should have
+    recorded_nodes: tuple[str, ...] = ()
+    timeseries_file: Path | None = None
+    journal_file: Path | None = None

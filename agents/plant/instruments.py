@@ -1,0 +1,54 @@
+"""One station's readings of the simulated plant, with noise and sensor faults."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from agents.plant.config import Fault, Station
+from sim_plant.plant import Plant
+from sim_plant.sensors import Sensors
+
+_OUT_OF_RANGE = 999.0
+
+
+class Instruments:
+    def __init__(self, name: str, station: Station, plant: Plant, sensors: Sensors) -> None:
+        self._name = name
+        self._station = station
+        self._plant = plant
+        self._sensors = sensors
+        self._stuck_at: dict[str, float] = {}
+
+    def read(self, faults: Iterable[Fault] = ()) -> dict[str, Any]:
+        """The fields of a sample. Faults act on what the agent controls: pressure or level."""
+        station, plant, sensors = self._station, self._plant, self._sensors
+        noise, pump = sensors.noise, plant.pumps[self._name]
+        watched = {node: sensors.pressure(plant.pressure(node)) for node in station.critical_points}
+        if station.tank:
+            watched[station.tank] = sensors.read(plant.level(station.tank), noise.level_m)
+        watched = self._with_faults(watched, faults)
+        return {
+            "level_m": watched.pop(station.tank, None) if station.tank else None,
+            "pressure_bar": watched,
+            "dp_bar": sensors.read(pump.lift, noise.pressure_bar),
+            "suction_bar": sensors.pressure(pump.suction),
+            "flow_m3h": sensors.read(pump.flow, noise.flow_m3h) if station.has_flow_meter else None,
+            "power_w": sensors.read(pump.power, noise.power_w),
+            "speed": pump.speed,
+            "running": pump.running,
+        }
+
+    def _with_faults(self, readings: dict[str, float], faults: Iterable[Fault]) -> dict[str, float]:
+        stuck_at, self._stuck_at = self._stuck_at, {}
+        for fault in faults:
+            if not fault.hits(self._name):
+                continue
+            if fault.kind == "stuck":
+                self._stuck_at = stuck_at or dict(readings)
+                readings = dict(self._stuck_at)
+            elif fault.kind == "offset":
+                readings = {point: value + fault.value for point, value in readings.items()}
+            elif fault.kind == "range":
+                readings = dict.fromkeys(readings, _OUT_OF_RANGE)
+            elif fault.kind == "missing":
+                readings = {}
+        return readings

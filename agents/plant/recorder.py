@@ -1,0 +1,90 @@
+"""Writes the plant's true values, and a journal of what happened, as the run goes."""
+
+import csv
+import json
+from collections.abc import Mapping
+from dataclasses import asdict
+from typing import TextIO
+
+import numpy as np
+
+from agents.plant.config import PlantConfig
+from sim_plant.plant import Plant
+from topology.controls import Action
+
+# A consumer counts as short from this far under the minimum pressure: half a metre.
+SHORT_BY_BAR = 0.04905
+
+
+def as_text(cell: str) -> str:
+    """So that a spreadsheet shows the cell, and does not run it."""
+    return f"'{cell}" if cell.startswith(("=", "+", "-", "@", "\t", "\r", "'")) else cell
+
+
+class Recorder:
+    def __init__(self, config: PlantConfig, plant: Plant) -> None:
+        self._config = config
+        self._plant = plant
+        network = config.network
+        self._nodes = np.array([network.node_index[n] for n in config.recorded_nodes], dtype=int)
+        consumers = [junction for junction in network.junctions.values() if junction.has_consumers]
+        self._consumers = np.array([network.node_index[j.id] for j in consumers], dtype=int)
+        weights = np.array([max(junction.base_demand, 1e-9) for junction in consumers])
+        self._weights = weights / weights.sum()
+        self._rates_service = config.min_pressure_bar is not None and bool(consumers)
+        self._switched = [network.link_index[name] for name in sorted(network.switched_links)]
+        self._switches: dict[int, Action] = {}
+        self._timeseries: TextIO | None = None
+        self._journal: TextIO | None = None
+        if config.timeseries_file:
+            self._timeseries = config.timeseries_file.open("w", encoding="utf-8", newline="")
+            csv.writer(self._timeseries, lineterminator="\n").writerow(map(as_text, self._header()))
+        if config.journal_file:
+            self._journal = config.journal_file.open("w", encoding="utf-8", buffering=1)
+
+    def _header(self) -> list[str]:
+        config, network = self._config, self._config.network
+        names = ["time_s", "total.power_w", "total.leakage_m3h"]
+        if self._rates_service:
+            names += ["total.short_share", "total.shortfall_bar"]
+        for pump in network.pumps.values():
+            names += [f"{pump.id}.dp_bar", f"{pump.id}.flow_m3h", f"{pump.id}.power_w"]
+            names += [f"{pump.id}.speed"] * (pump.drive == "speed")
+            names += [f"{pump.id}.running"] * (pump.count > 1)
+        names += [f"{name}.reference_bar" for name, s in config.stations.items() if s.reference]
+        names += [f"{name}.opening" for name in network.valves]
+        names += [f"{node}.pressure_bar" for node in config.recorded_nodes]
+        return names + [f"{tank}.level_m" for tank in network.tanks]
+
+    def row(self, time: float, references: Mapping[str, float]) -> None:
+        if self._timeseries is None:
+            return
+        plant, network = self._plant, self._config.network
+        values = [time, sum(pump.power for pump in plant.pumps.values()), plant.engine.leakage()]
+        if self._rates_service:
+            lack = (self._config.min_pressure_bar or 0.0) - plant.pressures[self._consumers]
+            values += [self._weights @ (lack > SHORT_BY_BAR), self._weights @ np.maximum(lack, 0)]
+        for pump, state in zip(network.pumps.values(), plant.pumps.values(), strict=True):
+            values += [state.lift, state.flow, state.power]
+            values += [] if state.speed is None else [state.speed]
+            values += [state.running] * (pump.count > 1)
+        values += references.values()
+        values += [motor.opening for motor in plant.motors.values()]
+        values += plant.pressures[self._nodes].tolist()
+        values += map(plant.level, network.tanks)
+        self._timeseries.write(("%.9g," * len(values))[:-1] % tuple(values) + "\n")
+        self._timeseries.flush()  # a killed run keeps every row
+        for link in self._switched:
+            switch = plant.engine.switch(link)
+            if self._switches.get(link) != switch:
+                self._switches[link] = switch
+                self.note(time, "switch", **asdict(switch))
+
+    def note(self, time: float, kind: str, **details: object) -> None:
+        if self._journal:
+            self._journal.write(json.dumps({"time_s": time, "kind": kind, **details}) + "\n")
+
+    def close(self) -> None:
+        for file in (self._timeseries, self._journal):
+            if file:
+                file.close()
