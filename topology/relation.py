@@ -4,12 +4,11 @@ It equals (B·G_L)⁺·B·G_S·1 (Mølgaard and Pétursson, eq. 4.29), but follo
 the zones: a pump's entry is the rise of its suction zone less the rise of its discharge zone.
 """
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from topology.errors import listing
-from topology.links import ControlValve, Link, Pump
+from topology.links import ControlValve, Pump
 from topology.network import Network
 from topology.zones import Zone, Zones, find_zones
 
@@ -36,10 +35,6 @@ def find_relation(network: Network, supply: Sequence[str], others: Sequence[str]
     zones = find_zones(network)
     commanded = {*supply, *others}
     held = {zones.after(network.link(pump)).number for pump in others}
-    leaving: dict[int, list[Link]] = defaultdict(list)
-    for link in zones.borders:
-        if link.id not in commanded:
-            leaving[zones.before(link).number].append(link)
 
     group_of: dict[int, SupplyGroup] = {}
     for pump in supply:
@@ -51,7 +46,9 @@ def find_relation(network: Network, supply: Sequence[str], others: Sequence[str]
     for group in groups:
         for zone in group.zones:  # grows as it is walked
             inexact += _leaks(zone, group)
-            for link in leaving[zone.number]:
+            for link in zones.leaving[zone.number]:
+                if link.id in commanded:
+                    continue
                 beyond = zones.after(link)
                 if isinstance(link, ControlValve) and link.type != "PSV":
                     continue  # a PRV or FCV that regulates takes up the rise and keeps its flow

@@ -1,7 +1,9 @@
 """Pressure zones: the parts into which pumps and regulating valves cut a network."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from topology.graph import components
 from topology.links import ControlValve, Link, Pump
@@ -30,6 +32,14 @@ class Zones:
     of_node: dict[str, Zone]
     borders: list[Link]  # the pumps and regulating valves between zones
 
+    @cached_property
+    def leaving(self) -> dict[int, list[Link]]:
+        """The borders that each zone's water leaves by."""
+        links = defaultdict(list)
+        for link in self.borders:
+            links[self.before(link).number].append(link)
+        return links
+
     def before(self, link: Link) -> Zone:
         return self.of_node[link.start]
 
@@ -41,9 +51,8 @@ class Zones:
         found = {zone.number: zone}
         queue = [zone]
         while queue:
-            current = queue.pop()
-            for link in self.borders:
-                if link.id not in without and self.before(link) is current:
+            for link in self.leaving[queue.pop().number]:
+                if link.id not in without:
                     beyond = self.after(link)
                     if beyond.number not in found and not beyond.has_free_surface:
                         found[beyond.number] = beyond

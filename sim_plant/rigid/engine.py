@@ -1,7 +1,6 @@
 """The rigid engine: incompressible water with inertia (Mølgaard and Pétursson, eq. 2.27)."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import replace
 
 import numpy as np
 
@@ -109,7 +108,9 @@ class SteadyModel(RigidEngine):
     """The steady state at any moment, with the switches set from outside."""
 
     def __init__(self, network: Network) -> None:
-        super().__init__(replace(network, controls=(), rules=()))
+        """It starts with the switches as the network's controls set them at time 0."""
+        super().__init__(network)
+        self.timeline = self.timeline._replace(controls=self.timeline.controls[:0].copy())
 
     def move_to(self, time: float, levels: Mapping[str, float], switches: Iterable[Action]) -> None:
         network = self.network

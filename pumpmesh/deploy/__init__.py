@@ -1,0 +1,1 @@
+"""The folders that put a scenario on real controllers or in containers."""

@@ -1,0 +1,1 @@
+"""Scenario files, and the network and agent configs that follow from one."""

@@ -1,0 +1,234 @@
+"""One small config for each agent, with the defaults that follow from ratings and periods."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import astuple
+from functools import cached_property
+
+import numpy as np
+
+from agents.config import PumpConfig
+from agents.control import settings as s
+from agents.outputs import SafeState
+from agents.plant.config import PlantConfig, Station
+from broker.endpoint import Endpoint
+from pumpmesh.scenario.model import Scenario
+from pumpmesh.scenario.schema import PumpTable
+from sim_plant.sensors import Noise
+from topology.curves import HeadPoints, HeadPolynomial
+from topology.links import Pump
+from topology.network import Network
+
+_LOOP_GAIN = 0.4  # of a pressure error, taken out in each period unless `ki` is given
+_RESPONSE = 4.0  # the optimiser's time, in integral times of the slowest pressure loop
+_DIP = 0.015  # of the reference: what a falling supply may cost a critical point
+_ALL_NODES_UP_TO = 200  # larger networks record only critical points and `record`
+
+
+class Configs:
+    def __init__(self, scenario: Scenario) -> None:
+        self.scenario = scenario
+        self._spec = scenario.spec
+        self._group_of = {pump: g for g in scenario.relation.groups for pump in g.pumps}
+
+    @cached_property
+    def control(self) -> dict[str, s.ControlSettings]:
+        return {name: self._control(name, table) for name, table in self.scenario.agents.items()}
+
+    def pump(self, name: str, field: Endpoint, coordination: Endpoint, simulated: bool) -> PumpConfig:
+        return PumpConfig(
+            site=self.scenario.site,
+            name=name,
+            simulated=simulated,
+            field_link=field,
+            coordination_link=None if coordination == field else coordination,
+            control=self.control[name],
+        )
+
+    def plant(self, network: Network, field: Endpoint) -> PlantConfig:
+        """`network` is the scenario's, with its pumps at their starting settings."""
+        scenario, spec, noise = self.scenario, self._spec, self._spec.plant.noise
+        recorded = [*scenario.critical_points, *spec.record]
+        if len(network.nodes) <= _ALL_NODES_UP_TO:
+            recorded = [*network.junctions, *spec.record]
+        return PlantConfig(
+            site=scenario.site,
+            field_link=field,
+            network=network,
+            stations={name: self._station(name, table) for name, table in scenario.agents.items()},
+            engine=spec.plant.engine,
+            period_s=spec.period,
+            step_s=spec.plant.step or spec.period,
+            duration_s=scenario.duration,
+            seed=spec.seed,
+            noise=Noise(noise.pressure, noise.flow, noise.power, noise.level),
+            faults=scenario.faults,
+            min_pressure_bar=spec.min_pressure,
+            recorded_nodes=tuple(dict.fromkeys(recorded)),
+        )
+
+    def safe_state(self, name: str) -> SafeState:
+        table, control = self.scenario.agents[name], self.control[name]
+        ratings, safety = control.ratings, control.safety
+        if table.safe_state != "fallback":
+            return SafeState(action=table.safe_state)
+        if ratings.drive == "flow":  # the tower's own overflow or float valve ends the filling
+            half = (ratings.max_flow_m3h or 0.0) / 2
+            return SafeState(action="set", value=half, after_s=safety.fallback_after_s, rate=half / safety.ramp_s)
+        low, value = ratings.min_lift_bar, ratings.fallback_lift_bar
+        if loop := control.speed:
+            low = loop.min_speed
+            value = min(max(math.sqrt(value / loop.curves.head[0]), low), loop.max_speed)
+        # A local pump rises slowly, because it takes pressure from its neighbours as it does.
+        ramp = safety.ramp_s * (1 if table.role == "supply" else 10)
+        rate = max(value - low, 1e-9) / ramp
+        return SafeState(action="raise", value=value, after_s=safety.fallback_after_s, rate=rate)
+
+    def _station(self, name: str, table: PumpTable) -> Station:
+        supply = self.control[name].supply
+        return Station(
+            role=self.control[name].role,
+            critical_points=table.critical_point,
+            reference=self.scenario.references.get(name),
+            tank=table.tank if table.role == "tower" else None,
+            has_flow_meter=table.flow_meter,
+            hears=(supply.lead,) if supply.lead else tuple(supply.peers),
+            safe_state=self.safe_state(name),
+        )
+
+    def _control(self, name: str, table: PumpTable) -> s.ControlSettings:
+        pump, period = self.scenario.network.pumps[name], self._spec.period
+        group = self._group_of.get(name)
+        supply = s.Supply()
+        if group and group.pumps[0] == name:
+            weights = dict.fromkeys(group.pumps[1:], 1.0)
+            weights |= {other: -weight for other, weight in group.weights.items() if weight}
+            peers = {n: s.Peer(weight=w, span_bar=self._ratings[n].span) for n, w in weights.items()}
+            supply = s.Supply(offset_bar=table.offset, peers=peers)
+        elif group:
+            supply = s.Supply(lead=group.pumps[0], offset_bar=table.offset)
+        level = None
+        if table.role == "tower" and table.band:
+            low, high = table.band
+            area = self.scenario.network.tanks[table.tank or ""].area
+            # Short against the time that full flow takes to fill the band, so it does not ring.
+            filling = 3600 * area * (high - low) / (table.max_flow or 1.0)
+            level = s.LevelLoop(low_m=low, high_m=high, smoothing_s=table.smoothing or filling / 16)
+        return s.ControlSettings(
+            role=("tower" if level else "local") if not group else "follower" if supply.lead else "lead",
+            period_s=period,
+            ratings=self._ratings[name],
+            speed=self._speed_loop(pump, table) if pump.drive == "speed" else None,
+            pressure=self._loops.get(name),
+            level=level,
+            supply=supply,
+            optimizer=self._optimizer,
+            safety=self._safety(table),
+        )
+
+    @cached_property
+    def _ratings(self) -> Mapping[str, s.Ratings]:
+        pumps = self.scenario.network.pumps
+        return {
+            name: s.Ratings(
+                drive=pumps[name].drive,
+                min_lift_bar=table.min_lift,
+                max_lift_bar=pumps[name].max_lift,
+                fallback_lift_bar=(
+                    pumps[name].max_lift if table.fallback_lift is None else table.fallback_lift
+                ),
+                efficiency=pumps[name].efficiency,
+                max_flow_m3h=table.max_flow,
+                max_pressure_bar=table.max_pressure,
+            )
+            for name, table in self.scenario.agents.items()
+        }
+
+    def _lag(self, pump: Pump) -> float:
+        """How long it takes, in s, before a command shows in the sensors."""
+        return self._spec.period + 2 * pump.dead_time
+
+    @cached_property
+    def _loops(self) -> Mapping[str, s.PressureLoop]:
+        loops = {}
+        for name, reference in self.scenario.references.items():
+            table, pump = self.scenario.agents[name], self.scenario.network.pumps[name]
+            ki = table.ki or _LOOP_GAIN / self._lag(pump)
+            suits_feed_forward = pump.drive == "lift" and self._spec.optimizer.name != "thesis"
+            loops[name] = s.PressureLoop(
+                critical_points=table.critical_point,
+                reference_bar=reference.at(0),
+                law=table.controller,
+                kp=0.1 if table.kp is None else table.kp,
+                ki=ki,
+                ka=table.ka or ki,
+                feed_forward=suits_feed_forward if table.feed_forward is None else table.feed_forward,
+                droop_bar=table.droop,
+            )
+        return loops
+
+    @cached_property
+    def _optimizer(self) -> s.Optimizer:
+        table, period, scenario = self._spec.optimizer, self._spec.period, self.scenario
+        local = {n: loop for n, loop in self._loops.items() if scenario.agents[n].role == "local"}
+        integral_time = max((1 / loop.ki for loop in local.values()), default=period / _LOOP_GAIN)
+        # A falling supply leaves a critical point behind by its rate times the loop's lag.
+        descents = [
+            _DIP * max(min(scenario.references[name].values), 0.05)
+            / (1 / loop.ki if name in local and not loop.feed_forward else period)
+            for name, loop in self._loops.items()
+        ]
+        return s.Optimizer(
+            name=table.name,
+            response_s=table.response or max(_RESPONSE * integral_time, 10 * period),
+            max_descent_bar_s=table.max_descent or min(descents, default=0.01),
+            gamma=table.gamma,
+            kappa=table.kappa,
+            margin_bar=table.margin,
+        )
+
+    def _safety(self, table: PumpTable) -> s.Safety:
+        shared, period = self._spec.safety, self._spec.period
+        stale_after = shared.stale_after or max(10.0, 6 * period)
+        return s.Safety(
+            stale_after_s=stale_after,
+            fallback_after_s=shared.fallback_after or 2 * stale_after,
+            ramp_s=shared.ramp or max(10.0, 30 * period),
+            max_rate=table.max_rate,
+            min_run_s=table.min_run,
+            min_rest_s=table.min_rest,
+            low_suction_bar=table.low_suction,
+            high_discharge_bar=table.high_discharge,
+        )
+
+    def _speed_loop(self, pump: Pump, table: PumpTable) -> s.SpeedLoop:
+        believed = table.believed
+        power = pump.power_curve and astuple(pump.power_curve)
+        if believed.power_curve:
+            power = tuple(value for _, value in believed.power_curve)
+        head, exponent = _head_coefficients(pump, self.scenario.network)
+        if curve := believed.head_curve:
+            head, exponent = (curve.a0, curve.a1, curve.a2), 2.0
+        return s.SpeedLoop(
+            curves=s.Curves(head=head, head_exponent=exponent, power=power),
+            min_speed=table.min_speed,
+            max_speed=table.max_speed,
+            kp=table.speed_kp,
+            ki=_LOOP_GAIN / self._lag(pump) if table.speed_ki is None else table.speed_ki,
+            count=table.count,
+            max_power_w=table.max_power,
+            filter_s=table.filter or 10 * self._spec.period,
+        )
+
+
+def _head_coefficients(pump: Pump, network: Network) -> tuple[tuple[float, float, float], float]:
+    """A smooth curve for the agent, whatever form the network has it in."""
+    curve, bar_per_m = pump.head_curve, network.bar_per_m
+    if isinstance(curve, HeadPolynomial):
+        return (curve.a0, curve.a1, curve.a2), 2.0
+    assert isinstance(curve, HeadPoints)
+    if law := curve.power_law():
+        return (law[0] * bar_per_m, 0.0, law[1] * bar_per_m), law[2]
+    flows = np.linspace(curve.points[0][0], curve.points[-1][0], 20)
+    a2, a1, a0 = np.polyfit(flows, [curve.head(flow) * bar_per_m for flow in flows], 2).tolist()
+    return (a0, a1, max(-a2, 0.0)), 2.0

@@ -1,0 +1,186 @@
+"""Reads a scenario: a bundled name, a TOML file, or an EPANET file as it stands."""
+
+import copy
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from pumpmesh.scenario.edits import apply_edits
+from pumpmesh.scenario.faults import MAX_FAULTS, parse_fault
+from pumpmesh.scenario.fields import validated
+from pumpmesh.scenario.lookup import Source
+from pumpmesh.scenario.model import Scenario
+from pumpmesh.scenario.network import build_network, check_network
+from pumpmesh.scenario.pumps import as_installed, check_roles, configure_pumps
+from pumpmesh.scenario.schema import SCENARIO_VERSION, ScenarioFile
+from topology.errors import InputError, listing, suggestion
+from topology.inp.reader import InpFile, read_inp
+from topology.network import Network
+from topology.relation import find_relation
+from topology.text import read_text
+
+MAX_MB = 20
+MAX_NESTING = 10
+MAX_STEPS_PER_PERIOD = 10_000
+_DAY = 86400.0
+_BUNDLED = Path(__file__).parent / "bundled"
+_KEY_PART = re.compile(r'"([^"]*)"|([^.]+)')
+# What word processors make of quotes, spaces and minus signs.
+_TYPOGRAPHY = str.maketrans({"“": '"', "”": '"', "„": '"', "\xa0": " ", "\u200b": "", "−": "-"})
+
+
+def bundled() -> dict[str, Path]:
+    return {path.stem: path for path in sorted(_BUNDLED.glob("*.toml"), key=lambda p: p.stem)}
+
+
+def load_scenario(
+    source: str | Path, overrides: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
+) -> Scenario:
+    """`overrides` maps dotted keys to values; `*` stands for every entry of a table."""
+    name, path = str(source), Path(source)
+    if name in bundled() and not path.is_file():
+        path = bundled()[name]
+    elif not path.exists() and not path.suffix:
+        hint = suggestion(name, bundled()) or f" Bundled: {', '.join(bundled())}."
+        raise InputError(f"{name}: no such file or bundled scenario.{hint}")
+    document: dict[str, Any]
+    if path.suffix.lower() == ".inp":
+        document = {"version": SCENARIO_VERSION, "period": 60, "network": {"file": path.name}}
+    else:
+        document = _read_toml(path, name)
+    return from_document(name, path.parent, document, overrides, faults)
+
+
+def revised(
+    scenario: Scenario, overrides: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
+) -> Scenario:
+    return from_document(scenario.name, scenario.folder, scenario.document, overrides, faults)
+
+
+def parse_override(text: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML, or else plain text."""
+    key, equals, value = text.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"--set {text}: write KEY=VALUE, as in pumps.C18.efficiency=0.7.")
+    try:
+        return key.strip(), tomllib.loads(f"value = {value}")["value"]
+    except (ValueError, RecursionError):
+        return key.strip(), value.strip()
+
+
+def _read_toml(path: Path, name: str) -> dict[str, Any]:
+    text = read_text(path, MAX_MB)
+    try:
+        try:
+            return tomllib.loads(text)
+        except tomllib.TOMLDecodeError:
+            return tomllib.loads(text.translate(_TYPOGRAPHY))
+    except RecursionError:
+        raise InputError(f"{name}: values are nested more than {MAX_NESTING} deep.") from None
+    except ValueError as error:
+        number = re.search(r"line (\d+)", str(error))
+        line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
+        hint = ' A value with a unit needs quotes, as in "30 m".' if re.search(r"= *[\d.]+ *[a-z]", line) else ""
+        raise InputError(f"{name}: not valid TOML: {error}{line and ': '}{line}.{hint}") from None
+
+
+def _depth_exceeds(value: object, depth: int) -> bool:
+    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    return items is not None and (depth == 0 or any(_depth_exceeds(v, depth - 1) for v in items))
+
+
+def _override(table: Any, parts: list[str], value: Any, key: str) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"--set {key}: this goes through a value that is not a table.")
+    for name in list(table) if parts[0] == "*" else parts[:1]:
+        if len(parts) > 1:
+            _override(table.setdefault(name, {}), parts[1:], value, key)
+        elif value is None:
+            table.pop(name, None)
+        else:
+            table[name] = copy.deepcopy(value)
+
+
+def _read_network(path: Path) -> InpFile:
+    try:
+        status = path.stat()
+    except (OSError, ValueError):
+        raise InputError(f"{path}: no such file.") from None
+    return _read_version(path, path.resolve(), status.st_mtime_ns, status.st_size)
+
+
+@lru_cache(maxsize=2)
+def _read_version(path: Path, *_identity: object) -> InpFile:
+    """A study revises its scenario many times, and the file need be read only once."""
+    return read_inp(path)
+
+
+def from_document(
+    name: str,
+    folder: Path,
+    document: dict[str, Any],
+    overrides: Mapping[str, Any] | None = None,
+    faults: Iterable[str] = (),
+) -> Scenario:
+    if _depth_exceeds(document, MAX_NESTING):
+        raise InputError(f"{name}: values are nested more than {MAX_NESTING} deep.")
+    if document.get("version") != SCENARIO_VERSION:
+        raise InputError(f"{name}: version: this pumpmesh reads version = {SCENARIO_VERSION}.")
+    document = copy.deepcopy(document)
+    for key, value in (overrides or {}).items():
+        parts = [quoted or plain for quoted, plain in _KEY_PART.findall(key)]
+        if not 0 < len(parts) <= MAX_NESTING:
+            raise InputError(f"--set {key}: this is not a key of a scenario.")
+        _override(document, parts, value, key)
+    spec = validated(ScenarioFile, document, name)
+    if more := list(faults):
+        document["faults"] = [*spec.faults, *more]
+        spec = spec.model_copy(update={"faults": tuple(document["faults"])})
+
+    source = Source(name, spec.network.file)
+    file = InpFile(Network((), ()), 0.0)
+    if spec.network.file is not None:
+        file = _read_network(folder / spec.network.file.replace("\\", "/"))
+    described = build_network(spec, file.network, source)
+    edited = apply_edits(described, spec.edits, source)
+    network = configure_pumps(edited, spec.pumps, source)
+    check_network(network, source)
+    for node in spec.record:
+        source.known("record", "node", node, network.node_index)
+    if spec.period / (spec.plant.step or spec.period) > MAX_STEPS_PER_PERIOD:
+        raise source.error("plant.step", f"a period may hold {MAX_STEPS_PER_PERIOD} steps at most.")
+
+    agents = {pump: table for pump, table in spec.pumps.items() if table.role}
+    for pump, table in agents.items():
+        if table.critical_point and table.reference is None and spec.min_pressure is None:
+            raise source.error(f"pumps.{pump}.reference", "give this, or min_pressure at the top.")
+    supply = [pump for pump, table in agents.items() if table.role == "supply"]
+    relation = find_relation(network, supply, [pump for pump in agents if pump not in supply])
+    check_roles(network, agents, relation, source)
+
+    if len(spec.faults) > MAX_FAULTS:
+        raise source.error("faults", f"there may be {MAX_FAULTS} at most.")
+    sensing = [pump for pump, table in agents.items() if table.critical_point or table.tank]
+    taken_over = {*agents, *(member for table in agents.values() for member in table.members)}
+    notes = []
+    if silenced := sorted(taken_over & edited.switched_links):
+        notes.append(
+            f"The controls in {spec.network.file} that act on {listing(silenced, 12)} are "
+            "switched off, because agents command these pumps."
+        )
+    facts = apply_edits(described, spec.edits, source, facts_only=True)
+    return Scenario(
+        name=name,
+        folder=folder,
+        document=document,
+        spec=spec,
+        network=network,
+        as_it_is=as_installed(facts, spec.pumps, source),
+        relation=relation,
+        duration=(file.duration or _DAY) if spec.duration is None else spec.duration,
+        faults=tuple(parse_fault(text, agents, sensing) for text in spec.faults),
+        notes=tuple(notes),
+    )

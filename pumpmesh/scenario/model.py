@@ -1,0 +1,65 @@
+"""A scenario that has been read and checked."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from agents.plant.config import Fault
+from pumpmesh.scenario.schema import PumpTable, ScenarioFile
+from topology.network import Network
+from topology.relation import Relation
+from topology.schedule import Schedule
+
+
+@dataclass(frozen=True, repr=False)
+class Scenario:
+    name: str
+    folder: Path  # that its relative paths count from
+    document: dict[str, Any]  # as written, with the overrides
+    spec: ScenarioFile
+    network: Network
+    as_it_is: Network  # without agents or proposed edits
+    relation: Relation
+    duration: float
+    faults: tuple[Fault, ...]
+    notes: tuple[str, ...]  # what the user should be told
+
+    def __repr__(self) -> str:
+        return f"<Scenario {self.name}: {len(self.network.nodes)} nodes, {len(self.agents)} agents>"
+
+    @property
+    def site(self) -> str:
+        return self.spec.site or Path(self.name).stem
+
+    @cached_property
+    def agents(self) -> dict[str, PumpTable]:
+        return {name: table for name, table in self.spec.pumps.items() if table.role}
+
+    @cached_property
+    def references(self) -> dict[str, Schedule]:
+        """In bar, for each agent that has critical points."""
+        default = Schedule.constant(self.spec.min_pressure or 0.0)
+        return {
+            name: table.reference or default
+            for name, table in self.agents.items()
+            if table.critical_point
+        }
+
+    @cached_property
+    def critical_points(self) -> list[str]:
+        points = (point for table in self.agents.values() for point in table.critical_point)
+        return list(dict.fromkeys(points))
+
+    @property
+    def schedules(self) -> list[Schedule]:
+        """All that makes the optimum jump: references, valve openings and orifices."""
+        orifices = (junction.orifice for junction in self.network.junctions.values())
+        return [
+            *self.references.values(),
+            *(valve.opening for valve in self.network.valves.values()),
+            *(orifice.coefficient for orifice in orifices if orifice and orifice.coefficient),
+        ]
+
+    def changes(self, until: float) -> list[float]:
+        return sorted({time for schedule in self.schedules for time in schedule.changes(until)})

@@ -1,0 +1,118 @@
+"""Gives the network's pumps what their tables say, and checks the roles against the zones."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from pumpmesh.scenario.edits import without_links
+from pumpmesh.scenario.lookup import Source
+from pumpmesh.scenario.schema import PumpTable
+from topology.curves import ConstantPower, HeadPoints, HeadPolynomial, PowerPolynomial
+from topology.links import Drive, Pump
+from topology.network import Network
+from topology.relation import Relation
+
+
+def shut_off_lift(pump: Pump, network: Network) -> float | None:
+    """In bar, at full speed."""
+    curve = pump.head_curve
+    if isinstance(curve, HeadPoints):
+        return curve.head(0.0) * network.bar_per_m
+    return curve.a0 if isinstance(curve, HeadPolynomial) else None
+
+
+def configure_pumps(network: Network, tables: Mapping[str, PumpTable], source: Source) -> Network:
+    absorbed: set[str] = set()
+    for name, table in tables.items():
+        source.known(f"pumps.{name}", "pump", name, network.pumps)
+        for member in set(table.members) - {name}:
+            source.known(f"pumps.{name}.members", "pump", member, network.pumps)
+            if member in tables:
+                raise source.error(f"pumps.{member}", f"this pump is a member of {name}.")
+            absorbed.add(member)
+    commanded = {name for name, table in tables.items() if table.role}
+    network = without_links(network, absorbed, "pumps", source).without_controls_on(commanded)
+    return network.with_links(
+        _configured(network.pumps[name], table, network, source) for name, table in tables.items()
+    )
+
+
+def as_installed(network: Network, tables: Mapping[str, PumpTable], source: Source) -> Network:
+    """With no agents: a file's pumps as the file has them, and the others at their start."""
+    own = [pump for pump in network.pumps.values() if pump.id in tables and not pump.head_curve]
+    pumps = []
+    for pump in own:
+        table = tables[pump.id]
+        configured = _configured(pump, table, network, source)
+        # A pumped source keeps the head that its reservoir had.
+        pumps.append(replace(configured, setting=pump.setting) if pump.setting else configured)
+    return network.with_links(pumps)
+
+
+def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) -> Pump:
+    place = f"pumps.{pump.id}"
+    if table.head_curve:
+        pump = replace(pump, head_curve=HeadPolynomial(**dict(table.head_curve)))
+    if table.power_curve:
+        pump = replace(pump, power_curve=PowerPolynomial(**dict(table.power_curve)))
+    if table.efficiency:
+        pump = replace(pump, efficiency=table.efficiency, efficiency_curve=())
+    if table.check_valve is not None:
+        pump = replace(pump, check_valve=table.check_valve)
+
+    by_speed = table.head_curve is not None or (pump.drive == "speed" and not table.role)
+    drive: Drive = "flow" if table.role == "tower" else table.drive or ("speed" if by_speed else "lift")
+    shut_off = shut_off_lift(pump, network)
+    if drive == "speed" and (pump.head_curve is None or (table.role and shut_off is None)):
+        what = "a constant-power pump" if isinstance(pump.head_curve, ConstantPower) else "this"
+        raise source.error(f"{place}.head_curve", f"{what} needs one to be driven by speed.")
+    if table.power_curve and drive != "speed":
+        raise source.error(f"{place}.power_curve", "this needs a head_curve and a speed drive.")
+    max_lift = table.max_lift or (shut_off or 0.0) * table.max_speed**2
+    if table.role and max_lift <= table.min_lift:
+        raise source.error(f"{place}.max_lift", "this key is required, above min_lift.")
+
+    if drive == "speed":
+        span, start = table.max_speed, table.speed
+        default = table.max_speed if table.role or not pump.setting else pump.setting
+    elif drive == "flow":
+        tank = network.tanks[source.known(f"{place}.tank", "tank", table.tank or "", network.tanks)]
+        low, high = table.band or (tank.min_level, tank.max_level)
+        if low < tank.min_level or high > tank.max_level:
+            limits = f"{tank.min_level:g} to {tank.max_level:g} m"
+            raise source.error(f"{place}.band", f"this must lie within the tank's {limits}.")
+        span, start = table.max_flow or 0.0, table.flow
+        default = span * min(max((high - tank.level) / (high - low), 0.0), 1.0)
+    else:
+        span, start = max_lift, table.lift
+        default = (table.fallback_lift or max_lift) if table.role == "supply" else pump.setting
+        default = min(default, max_lift) if table.role else default
+    return replace(
+        pump,
+        drive=drive,
+        setting=default if start is None else start,
+        max_lift=max_lift or pump.max_lift,
+        count=table.count,
+        closed=pump.closed and not table.role,
+        slew_rate=span / table.run_up_time if table.run_up_time and span else None,
+        dead_time=table.dead_time,
+        max_power=table.max_power,
+    )
+
+
+def check_roles(
+    network: Network, agents: Mapping[str, PumpTable], relation: Relation, source: Source
+) -> None:
+    zones = relation.zones
+    for name, table in agents.items():
+        pump, place = network.pumps[name], f"pumps.{name}.critical_point"
+        if not table.critical_point:
+            continue
+        served = {zone.number for zone in zones.fed_from(zones.after(pump), without=agents)}
+        for point in table.critical_point:
+            source.known(place, "junction" if point in network.node_index else "node", point, network.junctions)
+            if zones.of_node[point].number not in served:
+                raise source.error(
+                    place,
+                    f"{point} is not in the zone that {name} delivers to, so the pump cannot hold "
+                    "it. Choose a node downstream, or see the zones with `pumpmesh topology`.",
+                )

@@ -1,0 +1,158 @@
+"""The scenario file: its top level, and the tables about pumps and their agents."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from agents.control.settings import LawName, OptimizerName
+from pumpmesh.scenario import fields as f
+from pumpmesh.scenario import network_schema as n
+from pumpmesh.scenario.fields import Table, at_key
+from sim_plant.engine import EngineName
+
+SCENARIO_VERSION = 1
+
+
+class HeadCurveTable(Table):
+    a0: f.Positive
+    a1: float = 0.0
+    a2: f.NonNegative
+
+
+class PowerCurveTable(Table):
+    a0: float
+    a1: float
+    a2: float
+    friction: float = 0.0
+    standby: f.NonNegative = 0.0
+
+
+class CurvesTable(Table):
+    head_curve: HeadCurveTable | None = None
+    power_curve: PowerCurveTable | None = None
+
+
+class PumpTable(CurvesTable):
+    # The pump.
+    start: f.Name | None = Field(None, alias="from")
+    end: f.Name | None = Field(None, alias="to")
+    members: f.Names = ()
+    drive: Literal["lift", "speed"] | None = None
+    lift: f.Lift | None = None
+    speed: f.NonNegative | None = None
+    flow: Annotated[f.Flow, Field(ge=0)] | None = None
+    min_lift: f.Lift = 0.0
+    max_lift: Annotated[f.Lift, Field(gt=0)] | None = None
+    min_speed: f.NonNegative = 0.0
+    max_speed: f.Positive = 1.0
+    max_flow: Annotated[f.Flow, Field(gt=0)] | None = None
+    max_power: Annotated[f.Power, Field(gt=0)] | None = None
+    efficiency: Annotated[f.Fraction, Field(ge=0.01)] | None = None
+    count: Annotated[int, Field(ge=1, le=50)] = 1
+    check_valve: bool | None = None
+    run_up_time: f.Time = 0.0
+    dead_time: f.Time = 0.0
+    flow_meter: bool = True
+    # Its agent.
+    role: Literal["supply", "local", "tower"] | None = None
+    critical_point: f.Names = ()
+    reference: f.PressureSchedule | None = None
+    max_pressure: f.Pressure | None = None
+    fallback_lift: f.Lift | None = None
+    offset: f.Pressure = 0.0
+    controller: LawName = "pi"
+    kp: f.NonNegative | None = None
+    ki: f.Positive | None = None
+    ka: f.Positive | None = None
+    feed_forward: bool | None = None
+    droop: f.Lift = 0.0
+    tank: f.Name | None = None
+    band: tuple[f.Height, f.Height] | None = None
+    smoothing: f.Interval | None = None
+    speed_kp: f.NonNegative = 0.1
+    speed_ki: f.NonNegative | None = None
+    filter: f.Interval | None = None
+    believed: CurvesTable = CurvesTable()
+    max_rate: f.Positive | None = None
+    min_run: f.Time = 0.0
+    min_rest: f.Time = 0.0
+    low_suction: f.Pressure | None = None
+    high_discharge: f.Pressure | None = None
+    safe_state: Literal["fallback", "hold", "stop"] = "fallback"
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if (self.start is None) != (self.end is None):
+            raise ValueError("give both `from` and `to`, or neither for a pump that exists.")
+        needs = {"local": ("critical_point",), "tower": ("tank", "band", "max_flow")}
+        for key in needs.get(self.role or "", ()):
+            if not getattr(self, key):
+                raise at_key(key, f"this key is required for a {self.role} pump.")
+        if self.critical_point and self.role not in ("local", "supply"):
+            raise at_key("critical_point", 'this needs role = "local" or role = "supply".')
+        if self.reference and not self.critical_point:
+            raise at_key("reference", "this needs a critical_point.")
+        if self.droop and not self.max_flow:
+            raise at_key("max_flow", "this key is required with a droop.")
+        for low, high, key in (
+            (self.min_lift, self.max_lift, "max_lift"),
+            (self.min_speed, self.max_speed, "max_speed"),
+            (*(self.band or (0, 1)), "band"),
+        ):
+            if high is not None and high <= low:
+                raise at_key(key, "the upper limit must be above the lower one.")
+        for key in ("lift", "fallback_lift"):
+            if (getattr(self, key) or 0.0) > (self.max_lift or float("inf")):
+                raise at_key(key, "this is above max_lift.")
+        return self
+
+
+class NoiseTable(Table):
+    pressure: f.Lift = 0.0
+    flow: Annotated[f.Flow, Field(ge=0)] = 0.0
+    power: f.Power = 0.0
+    level: Annotated[f.Height, Field(ge=0)] = 0.0
+
+
+class PlantTable(Table):
+    engine: EngineName = "rigid"
+    step: f.Interval | None = None
+    noise: NoiseTable = NoiseTable()
+
+
+class OptimizerTable(Table):
+    name: OptimizerName = "auto"
+    response: f.Interval | None = None
+    max_descent: Annotated[f.Pressure, Field(gt=0)] | None = None  # in a second
+    gamma: f.Positive = 1e-4
+    kappa: f.Positive = 1000.0
+    margin: f.Lift = 0.01
+
+
+class SafetyTable(Table):
+    stale_after: f.Interval | None = None
+    fallback_after: f.Interval | None = None
+    ramp: f.Interval | None = None
+
+
+class ScenarioFile(Table):
+    version: int
+    title: str = ""
+    site: f.Name | None = None
+    duration: f.Time | None = None
+    period: f.Interval = 1.0
+    seed: int = 0
+    min_pressure: f.Pressure | None = None
+    tolerance: f.Fraction = 0.02
+    record: f.Names = ()
+    faults: tuple[str, ...] = ()
+    plant: PlantTable = PlantTable()
+    optimizer: OptimizerTable = OptimizerTable()
+    safety: SafetyTable = SafetyTable()
+    network: n.NetworkTable = n.NetworkTable()
+    patterns: dict[f.Name, n.PatternTable] = {}
+    nodes: dict[f.Name, n.NodeTable] = {}
+    pipes: dict[f.Name, n.PipeTable] = {}
+    valves: dict[f.Name, n.ValveTable] = {}
+    pumps: dict[f.Name, PumpTable] = {}
+    edits: tuple[n.EditTable, ...] = ()

@@ -1,0 +1,1 @@
+"""Questions answered from the full model, which no agent has."""
