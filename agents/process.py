@@ -13,7 +13,7 @@ import sys
 import threading
 from collections.abc import Coroutine
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from agents.config import ConfigError, PumpConfig, read_table, validate
 from agents.logs import configure_logs
@@ -21,10 +21,13 @@ from agents.pump import PumpAgent
 from broker.mqtt import MqttLink
 
 
-def run_to_the_end(work: Coroutine[Any, Any, None]) -> None:
+T = TypeVar("T")
+
+
+def run_to_the_end(work: Coroutine[Any, Any, T]) -> T | None:
     """SIGINT and SIGTERM cancel the work. An exception in a callback is raised from here."""
 
-    async def main() -> None:
+    async def main() -> T | None:
         loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
         failures: list[BaseException] = []
 
@@ -37,14 +40,14 @@ def run_to_the_end(work: Coroutine[Any, Any, None]) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             with contextlib.suppress(NotImplementedError):  # Windows
                 loop.add_signal_handler(number, task.cancel)
-        with contextlib.suppress(asyncio.CancelledError):
-            await task
+        await asyncio.wait([task])
         if failures:
             raise failures[0]
+        return None if task.cancelled() else task.result()
 
     # Not the default on Windows, whose own loop cannot watch paho's socket.
     with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
-        runner.run(main())
+        return runner.run(main())
 
 
 def run_agent(path: Path, json_logs: bool = False, supervised: bool = False) -> None:

@@ -37,7 +37,7 @@ class MqttLink(Link):
         self._lost = asyncio.Event()
         self._attempted = asyncio.Event()
         self._received: list[MQTTMessage] = []
-        self._accepted = False
+        self._accepted = self._quiet = False
         self._congested = False
         self._waiting: dict[str, tuple[bytes, bool]] = {}  # the newest for each topic
 
@@ -46,8 +46,10 @@ class MqttLink(Link):
 
     async def open_or_fail(self) -> None:
         """For tools, which should say at once that a broker is not there."""
+        self._quiet = True
         self.open()
         await self._attempted.wait()
+        self._quiet = False
         if not self.connected:
             await self.close()
             raise BrokerError(f"cannot use the broker at {self.endpoint.url}: {self.problem}.")
@@ -82,7 +84,7 @@ class MqttLink(Link):
             except OSError as error:
                 self.problem = (error.strerror or str(error)).lower()
             self._attempted.set()
-            if self.problem != before or self._accepted:
+            if (self.problem != before or self._accepted) and not self._quiet:
                 log.warning("no link to %s: %s", self.endpoint.url, self.problem)
             if self._accepted and asyncio.get_running_loop().time() - began > 1:
                 pause = _FIRST_RETRY

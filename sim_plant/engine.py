@@ -6,6 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from topology.controls import Action
+from topology.errors import InputError, listing
+from topology.links import ControlValve
 from topology.network import Network
 
 Floats = NDArray[np.float64]
@@ -59,3 +61,22 @@ def create_engine(name: EngineName, network: Network) -> Engine:
     from sim_plant.rigid.engine import RigidEngine
 
     return RigidEngine(network)
+
+
+def check_engine(name: EngineName, network: Network) -> None:
+    """Refuse now what the engine could not run, or has no toolkit for."""
+    if name == "epanet":
+        create_engine(name, network).close()
+        return
+    lacking = unsupported_valves(network) + [f"rule {rule.id}" for rule in network.rules]
+    if lacking:
+        raise InputError(f"the {name} engine cannot model {listing(lacking)}. Use --plant epanet.")
+
+
+def unsupported_valves(network: Network) -> list[str]:
+    """Those that only EPANET models."""
+    return [
+        f"{link.type} {link.id}"
+        for link in network.links
+        if isinstance(link, ControlValve) and link.type in ("PBV", "GPV", "PCV")
+    ]

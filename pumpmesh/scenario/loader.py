@@ -6,8 +6,9 @@ import tomllib
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
+from agents.control.settings import LawName
 from pumpmesh.scenario.edits import apply_edits
 from pumpmesh.scenario.faults import MAX_FAULTS, parse_fault
 from pumpmesh.scenario.fields import validated
@@ -58,6 +59,19 @@ def revised(
     scenario: Scenario, overrides: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
 ) -> Scenario:
     return from_document(scenario.name, scenario.folder, scenario.document, overrides, faults)
+
+
+def with_controller(scenario: Scenario, name: str) -> Scenario:
+    """With this law in every local agent."""
+    if name not in get_args(LawName):
+        raise InputError(f'no controller "{name}". There are: {", ".join(get_args(LawName))}.')
+    local = [pump for pump, table in scenario.agents.items() if table.role == "local"]
+    if not local:
+        raise InputError(f"{scenario.name}: there is no local pump to give a controller to.")
+    document = copy.deepcopy(scenario.document)
+    for pump in local:
+        document["pumps"][pump]["controller"] = name
+    return from_document(scenario.name, scenario.folder, document)
 
 
 def parse_override(text: str) -> tuple[str, Any]:

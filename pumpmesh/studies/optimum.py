@@ -14,12 +14,14 @@ from scipy.optimize import brentq, minimize_scalar
 
 from pumpmesh.scenario.model import Scenario
 from pumpmesh.studies.held_state import HeldState, Moment
-from sim_plant.rigid.tables import unsupported_valves
+from sim_plant.engine import unsupported_valves
+from topology.errors import InputError
 from topology.network import Network
 from topology.relation import SupplyGroup
 
 _PRECISION = 1e-7  # of the lead's span
 _SHORT = 1e-3  # of the reference
+_MOST_OPTIMA = 168
 
 
 @dataclass(frozen=True)
@@ -182,3 +184,15 @@ def starting_network(scenario: Scenario) -> Network:
 def can_be_optimised(scenario: Scenario) -> bool:
     """The search runs on the rigid engine, which lacks some valves."""
     return not unsupported_valves(scenario.network)
+
+
+def optima(scenario: Scenario) -> list[Optimum]:
+    """One for each phase, or for each hour where demand moves. Tanks stay at their first level."""
+    if not scenario.references:
+        raise InputError(f"{scenario.name}: no pump holds a critical point, so there is no optimum.")
+    starts = {0.0, *scenario.changes(scenario.duration)[:_MOST_OPTIMA]}
+    settled = max((schedule.ramp for schedule in scenario.schedules), default=0.0)
+    if scenario.network.patterns:
+        starts.update(np.arange(0, scenario.duration, 3600.0)[:_MOST_OPTIMA].tolist())
+    search = OptimumSearch(scenario)
+    return [replace(search.at(Moment(t + settled * bool(t))), time_s=t) for t in sorted(starts)]

@@ -4,24 +4,17 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from sim_plant.engine import Floats, SimulationError
+from sim_plant.engine import Floats, SimulationError, check_engine
 from sim_plant.rigid import newton, stepping
 from sim_plant.rigid import records as r
 from sim_plant.rigid.tables import build_tables, orifice_coefficient, switch_fields
 from topology.controls import Action
-from topology.errors import InputError, listing
 from topology.network import Network
 
 # The change of all flows in the last iteration, relative to their sum. Newton's method leaves an
 # error of about its square.
 _STEADY_TOLERANCE = 1e-8
 _STEP_TOLERANCE = 1e-5
-
-
-def refuse_rules(network: Network) -> None:
-    if network.rules:
-        names = listing(rule.id for rule in network.rules)
-        raise InputError(f"this engine cannot model rules ({names}). Use --plant epanet.")
 
 
 class RigidEngine:
@@ -48,7 +41,8 @@ class RigidEngine:
         self._check(stepping.balance(self.system, self.timeline, 0.0, _STEADY_TOLERANCE))
 
     def advance(self, dt: float) -> None:
-        refuse_rules(self.network)  # EPANET first looks at them after time 0
+        if self.network.rules:  # they first act after time 0
+            check_engine("rigid", self.network)
         self._check(stepping.advance(self.system, self.timeline, float(dt), _STEP_TOLERANCE))
 
     def _check(self, outcome: int) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sim_plant.engine import unsupported_valves
 from sim_plant.jit import Table
 from sim_plant.rigid import records as r
 from sim_plant.rigid.cholesky import analyse
@@ -27,14 +28,6 @@ _CFS = 3600 * _FOOT**3
 _HAZEN_WILLIAMS = 4.727 * _FOOT**4.871 / _CFS**1.852
 _HEAD_FLOW_PER_WATT = 8.814 * _FOOT * _CFS / 745.7
 _LEAK_DISCHARGE = 0.6
-
-
-def unsupported_valves(network: Network) -> list[str]:
-    return [
-        f"{link.type} {link.id}"
-        for link in network.links
-        if isinstance(link, ControlValve) and link.type not in _VALVE_LAW
-    ]
 
 
 def table(layout: np.dtype[Any], rows: Iterable[Mapping[str, float]]) -> Table:
@@ -83,7 +76,7 @@ def pipe_row(network: Network, pipe: Pipe) -> Row:
 
 def build_tables(network: Network) -> tuple[r.Hydraulics, r.Timeline]:
     if valves := unsupported_valves(network):
-        raise InputError(f"this engine cannot model {listing(valves)}. Use --plant epanet.")
+        raise InputError(f"the rigid engine cannot model {listing(valves)}. Use --plant epanet.")
     return _Builder(network).build()
 
 

@@ -1,0 +1,3 @@
+from pumpmesh.cli import main
+
+main()

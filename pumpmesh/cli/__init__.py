@@ -1,0 +1,54 @@
+"""The command line. Each command imports what it needs when it runs, so an agent starts light."""
+
+import sys
+
+import typer
+
+from agents.config import ConfigError
+from broker.link import BrokerError
+from pumpmesh.cli import field, inspect, simulate
+from topology.errors import InputError
+
+app = typer.Typer(
+    help="Hold the pressure in a water network with the least pump energy. "
+    "Start with: pumpmesh run waterwall",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    simulate.run,
+    inspect.scenarios,
+    inspect.topology,
+    inspect.optimum,
+    inspect.solve,
+    field.deploy,
+    field.agent,
+):
+    app.command()(command)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # an old console must not fail on m³
+            stream.reconfigure(errors="replace")
+    try:
+        app(prog_name="pumpmesh")
+    except (InputError, ConfigError) as error:
+        _fail(str(error), 2)
+    except OSError as error:
+        _fail(f"{error.filename or 'the system says'}: {error.strerror or error}.", 1)
+    except RuntimeError as error:
+        # Imported here because they load the simulator.
+        from pumpmesh.runs.processes import RunError
+        from sim_plant.engine import SimulationError
+
+        if not isinstance(error, BrokerError | RunError | SimulationError):
+            raise
+        _fail(str(error), 1)
+
+
+def _fail(message: str, status: int) -> None:
+    print("".join(c if c.isprintable() or c == "\n" else "?" for c in message), file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,74 @@
+"""The commands that simulate."""
+
+from datetime import datetime
+from pathlib import Path
+from typing import Annotated
+
+from typer import Exit, Option
+
+from pumpmesh.cli.options import (
+    DurationOption,
+    JsonOption,
+    PlantOption,
+    ScenarioArgument,
+    SetOption,
+    open_scenario,
+)
+from pumpmesh.cli.terminal import print_json, print_table, progress, tell
+from pumpmesh.report.tables import phase_table
+from topology.errors import InputError
+
+OutOption = Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder in runs/.")]
+
+
+def new_folder(name: str) -> Path:
+    stem = f"{Path(name).stem}-{datetime.now():%Y%m%d-%H%M%S}"
+    names = (Path("runs") / (stem + f"-{k}" * (k > 1)) for k in range(1, 10_000))
+    return next(folder for folder in names if not folder.exists())
+
+
+def run(
+    scenario: ScenarioArgument,
+    out: OutOption = None,
+    in_process: Annotated[bool, Option("--in-process", help="Run the agents in memory.")] = False,
+    broker: Annotated[str | None, Option(metavar="URL", help="Use this MQTT broker.")] = None,
+    speed: Annotated[float | None, Option(metavar="X", help="Pace it: 1 is real time.")] = None,
+    duration: DurationOption = None,
+    plant: PlantOption = None,
+    optimizer: Annotated[str | None, Option(metavar="NAME", help="auto, thesis or off.")] = None,
+    controller: Annotated[str | None, Option(metavar="NAME", help="The local pumps' law.")] = None,
+    seed: Annotated[int | None, Option(metavar="N", help="For noise and faults.")] = None,
+    fault: Annotated[
+        list[str] | None, Option(metavar="SPEC", help="As in cut:all@100s..200s. Repeatable.")
+    ] = None,
+    settings: SetOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Simulate a scenario with one agent for each pump, and score it against the optimum."""
+    from agents.process import run_to_the_end
+    from pumpmesh.runs.runner import RunOptions, run_scenario
+    from pumpmesh.scenario.loader import with_controller
+
+    if in_process and broker:
+        raise InputError("--in-process uses no broker. Give it or --broker, not both.")
+    if speed is not None and not 0 < speed < float("inf"):
+        raise InputError("--speed must be above 0. Leave it out to run as fast as possible.")
+    flags = {"plant__engine": plant, "optimizer__name": optimizer, "duration": duration, "seed": seed}
+    loaded = open_scenario(scenario, settings, fault or (), **flags)
+    if controller:
+        loaded = with_controller(loaded, controller)
+    tell(loaded.notes)
+    folder = out or new_folder(scenario)
+    with progress(scenario, loaded.duration) as advance:
+        options = RunOptions(out=folder, in_process=in_process, broker=broker, speed=speed, progress=advance)
+        result = run_to_the_end(run_scenario(loaded, options))
+    if result is None:
+        tell(["Interrupted."])
+        raise Exit(1)
+    tell(note for note in result.summary["notes"] if note not in loaded.notes)
+    if json:
+        print_json(result.summary)
+    else:
+        print_table(phase_table(result.summary))
+        print(f"{result.verdict}\nReport: {folder / 'report.html'}")
+    raise Exit(0 if result.ok else 1)
