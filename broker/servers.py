@@ -1,4 +1,4 @@
-"""Brokers as child processes on loopback, which a simulation can kill and start again."""
+"""Brokers on loopback that a simulation or a test has in hand."""
 
 import asyncio
 import contextlib
@@ -6,9 +6,8 @@ import os
 import shutil
 import socket
 import subprocess
-import sys
-from collections.abc import Sequence
 from pathlib import Path
+from typing import Protocol
 
 from broker.link import BrokerError
 
@@ -25,24 +24,31 @@ def find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=os.pathsep.join([*os.get_exec_path(), "/usr/sbin"]))
 
 
-class BrokerProcess:
-    def __init__(self, command: Sequence[str], port: int, tls: bool = False) -> None:
-        self.port = port
-        self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{port}"
-        self._command = command
-        self._process: subprocess.Popen[bytes] | None = None
+class Server(Protocol):
+    """A broker that a simulation can kill and start again."""
 
-    @classmethod
-    def embedded(cls) -> "BrokerProcess":
-        port = free_port()
-        return cls([sys.executable, "-P", "-m", "broker.embedded", str(port)], port)
+    @property
+    def url(self) -> str: ...
 
-    @classmethod
-    def mosquitto(cls, settings: Path, port: int, tls: bool = False) -> "BrokerProcess":
+    @property
+    def died(self) -> bool: ...
+
+    async def start(self) -> None: ...
+
+    async def stop(self) -> None: ...
+
+
+class Mosquitto:
+    """Mosquitto as a child process. `port` is the loopback port that its settings name."""
+
+    def __init__(self, settings: Path, port: int, tls: bool = False) -> None:
         program = find_mosquitto()
         if program is None:
             raise BrokerError("Mosquitto is not installed. On Debian: apt install mosquitto")
-        return cls([program, "-c", str(settings)], port, tls)
+        self.port = port
+        self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{port}"
+        self._command = [program, "-c", str(settings)]
+        self._process: subprocess.Popen[bytes] | None = None
 
     @property
     def died(self) -> bool:
@@ -51,10 +57,8 @@ class BrokerProcess:
     async def start(self) -> None:
         self._process = subprocess.Popen(
             self._command,
-            stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
-            start_new_session=True,  # Ctrl-C is for the parent, which then stops this in order
         )
         deadline = asyncio.get_running_loop().time() + _START_TIMEOUT
         while not self.died and asyncio.get_running_loop().time() < deadline:
@@ -68,4 +72,4 @@ class BrokerProcess:
         if process := self._process:
             self._process = None
             process.kill()
-            process.communicate()
+            process.wait()

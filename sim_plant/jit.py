@@ -4,7 +4,7 @@ import hashlib
 import os
 import tempfile
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -36,11 +36,23 @@ def _cache_folder() -> str:
 
 
 def kernel(function: Function) -> Function:
+    """For a function that Python calls."""
+    return _compiled(function, no_cfunc_wrapper=True)
+
+
+def inner(function: Function) -> Function:
+    """For one that only compiled code calls. Leaving out its wrappers saves compile time."""
+    return _compiled(function, no_cfunc_wrapper=True, no_cpython_wrapper=True)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    # A kernel allocates nothing, so it needs no reference counts on its arrays.
+    compiler = partial(numba.njit, error_model="numpy", _nrt=False, **options)
     settings: Any = numba.config
     theirs, settings.CACHE_DIR = settings.CACHE_DIR, _cache_folder()
     try:
-        return cast(Function, numba.njit(cache=True, error_model="numpy")(function))
+        return cast(Function, compiler(cache=True)(function))
     except RuntimeError:  # nowhere to write: compile on every start
-        return cast(Function, numba.njit(error_model="numpy")(function))
+        return cast(Function, compiler()(function))
     finally:
         settings.CACHE_DIR = theirs

@@ -10,6 +10,7 @@ from agents.control.signals import Decision, Limits, Situation, Terms
 # Past a limit the unclipped output shows the pressure error, and a bar of error takes more than
 # a bar of supply to remove.
 _EXCESS_WEIGHT = 2.5
+_EASING = 0.15  # of the supply's fastest descent, for the discharge pressure
 _SHORT = 0.005  # of the span: the excess at which the pump counts as out of lift
 
 
@@ -46,11 +47,12 @@ class Local:
         self._blind = Persistence()
         self._short = Persistence()
         self._easing = False
+        self._suction: float | None = None
 
     def take_over(self, demand: float, situation: Situation) -> None:
         self._lift = demand
         self._law.take_over(demand, situation.error or 0.0, situation)
-        self._easing = True
+        self._easing, self._suction = True, None
 
     def step(self, situation: Situation, dt: float) -> Decision:
         error, settings = situation.error, self._settings
@@ -61,10 +63,12 @@ class Local:
             self.take_over(self._lift, situation)
 
         # After a spell of too much pressure, neighbours that lived off it need time to take over.
-        reach = situation.reach
-        self._easing = self._easing and error < 0
+        reach, suction = situation.reach, situation.measurement.suction
+        before, self._suction = self._suction, suction
+        self._easing = self._easing and error < 0 and self._lift > situation.limits.low
         if self._easing:
-            lowest = self._lift - settings.optimizer.max_descent_bar_s * dt
+            lowest = self._lift - _EASING * settings.optimizer.max_descent_bar_s * dt
+            lowest -= 0.0 if suction is None or before is None else suction - before
             reach = Limits(reach.clip(lowest), reach.high)
         wanted = self._law.step(error, reach, situation, dt)
         self._lift = reach.clip(wanted)

@@ -12,6 +12,10 @@ from agents.control.signals import Situation, Terms
 # a little always, and more as the news of it grows old.
 _RESERVE = 0.001
 _STALE_RESERVE = 0.05
+# A long fall of the supply leaves the pressure loops behind. So the full rate is allowed only for
+# this many response times and on fresh news, and otherwise this part of it.
+_HURRY = 6
+_GENTLE = 0.2
 
 
 class Heard(NamedTuple):
@@ -25,8 +29,8 @@ class SupplyLaw(Protocol):
     def rate(self, lift: float, situation: Situation, heard: Sequence[Heard]) -> float:
         """When all are heard."""
 
-    def least_rate(self, lift: float, heard: Sequence[Heard]) -> float:
-        """What those that are heard need, whatever the others would say."""
+    def rate_in_doubt(self, lift: float, heard: Sequence[Heard]) -> float:
+        """When some are not: the least that those who are heard need."""
 
 
 def _power_terms(situation: Situation, heard: Sequence[Heard]) -> list[float]:
@@ -49,7 +53,7 @@ class Thesis:
         lateness = max((h.lateness for h in heard), default=0.0)
         return -self._optimizer.gamma * gradient / (1 + 0.5 * lateness)
 
-    def least_rate(self, lift: float, heard: Sequence[Heard]) -> float:
+    def rate_in_doubt(self, lift: float, heard: Sequence[Heard]) -> float:
         pull = sum(min(h.peer.weight * h.terms.penalty, 0.0) for h in heard)
         return -self._optimizer.gamma * pull
 
@@ -63,20 +67,33 @@ class Auto:
 
     def __init__(self, settings: ControlSettings) -> None:
         self._settings = settings
+        self._hurry = 0.0  # s left for which it may fall at the full rate
 
     def rate(self, lift: float, situation: Situation, heard: Sequence[Heard]) -> float:
         settings = self._settings
         response = settings.optimizer.response_s
-        slowing = response / (response + max((h.lateness for h in heard), default=0.0))
+        lateness = max((h.lateness for h in heard), default=0.0)
+        slowing = response / (response + lateness)
         terms = _power_terms(situation, heard)
         size = sum(map(abs, terms))
         descent = -slowing * sum(terms) / size * settings.ratings.span / response if size else 0.0
         most = min((self._room(h)[1] / (response + h.lateness) for h in heard), default=math.inf)
-        gentlest = -slowing * settings.optimizer.max_descent_bar_s
         # Where pumps pull both ways, too much pressure is better than too little.
-        return max(min(descent, most), gentlest, self.least_rate(lift, heard))
+        rate = max(min(descent, most), self._least_rate(lift, heard))
 
-    def least_rate(self, lift: float, heard: Sequence[Heard]) -> float:
+        fastest = -settings.optimizer.max_descent_bar_s
+        if lateness > settings.period_s / 2:
+            self._hurry = 0.0
+        elif rate > _GENTLE * fastest:
+            self._hurry = _HURRY * response
+        self._hurry -= settings.period_s
+        return max(rate, fastest if self._hurry > 0 else slowing * _GENTLE * fastest)
+
+    def rate_in_doubt(self, lift: float, heard: Sequence[Heard]) -> float:
+        self._hurry = 0.0
+        return self._least_rate(lift, heard)
+
+    def _least_rate(self, lift: float, heard: Sequence[Heard]) -> float:
         response = self._settings.optimizer.response_s
         rates = [-math.inf]
         for news in heard:
@@ -103,7 +120,7 @@ class Fixed:
     def rate(self, lift: float, situation: Situation, heard: Sequence[Heard]) -> float:
         return 0.0
 
-    def least_rate(self, lift: float, heard: Sequence[Heard]) -> float:
+    def rate_in_doubt(self, lift: float, heard: Sequence[Heard]) -> float:
         return 0.0
 
 

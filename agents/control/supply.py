@@ -15,6 +15,7 @@ class _Supply:
         self._settings = settings
         self._lift = 0.0
         self._blind = Persistence()
+        self._stale = Persistence()
 
     def take_over(self, demand: float, situation: Situation) -> None:
         self._lift = demand
@@ -26,9 +27,11 @@ class _Supply:
             return "auto"
         age, safety = max((item.age for item in news), default=0.0), settings.safety
         failed = blind > safety.stale_after_s or any(item.failed for item in news)
-        if failed or age > safety.fallback_after_s:
+        # News that keeps coming but is always too old counts as none.
+        stale = self._stale.step(age > safety.stale_after_s, dt)
+        if failed or max(age, safety.stale_after_s + stale) > safety.fallback_after_s + dt / 2:
             return "fallback"
-        return "hold" if blind or age > safety.stale_after_s else "auto"
+        return "hold" if blind or stale else "auto"
 
     def _fallback_rate(self, dt: float) -> float:
         """Up to the fallback lift, and never down."""
@@ -64,7 +67,7 @@ class Lead(_Supply):
         else:
             # A sum with a term left out points the wrong way, so the gradient is not used.
             rate = self._fallback_rate(dt) if mode == "fallback" else 0.0
-            rate = max(rate, self._law.least_rate(self._lift, heard))
+            rate = max(rate, self._law.rate_in_doubt(self._lift, heard))
         rate = max(rate, self._own_point_rate(situation))
         self._lift = situation.reach.clip(self._lift + rate * dt)
         return Decision(self._lift, mode, setpoint=self._lift - settings.supply.offset_bar)
@@ -85,12 +88,14 @@ class Follower(_Supply):
         settings = self._settings
         mode = self._mode(situation, dt)
         (news,) = situation.news.values()
-        if mode == "auto" and news.setpoint is not None:
+        rate = 0.0
+        if news.setpoint is not None and news.age <= settings.safety.fallback_after_s:
             rate = (news.setpoint + settings.supply.offset_bar - self._lift) / dt
+        if mode == "auto":
             rate = max(rate, -settings.optimizer.max_descent_bar_s)
-        else:
-            rate = self._fallback_rate(dt) if mode == "fallback" else 0.0
-            rate = max(rate, self._own_point_rate(situation))
+        else:  # old news may raise the lift, but not lower it
+            floor = self._fallback_rate(dt) if mode == "fallback" else 0.0
+            rate = max(rate, floor, self._own_point_rate(situation))
         self._lift = situation.reach.clip(self._lift + rate * dt)
         return Decision(self._lift, mode, Terms(situation.power_slope, self._penalty(situation)))
 

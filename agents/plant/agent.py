@@ -5,6 +5,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import Collection
+from functools import lru_cache
 from typing import Any, cast, get_args
 
 from agents.outputs import GuardedOutput
@@ -28,6 +29,8 @@ _START_TIMEOUT = 120.0
 _SUPERVISED_TIMEOUT, _LIVE_TIMEOUT = 60.0, 2.0
 _SUPERVISED_PATIENCE, _LIVE_PATIENCE = 10.0, 0.2
 _BREATH = 0.02  # how often a run that never has to wait lets other tasks in
+
+_lockstep = lru_cache(maxsize=256)(Lockstep)  # most ticks ask the same of most agents
 
 
 class PlantAgent:
@@ -109,7 +112,7 @@ class PlantAgent:
             if name in self._down:
                 continue
             heard = [] if name in newcomers else [n for n in station.hears if n in self._published]
-            lockstep = Lockstep(
+            lockstep = _lockstep(
                 last=last,
                 expect=None if len(heard) == len(station.hears) else tuple(heard),
                 patience_s=self._patience if heard else 0.0,

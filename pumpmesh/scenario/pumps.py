@@ -84,7 +84,7 @@ def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) 
         default = span * min(max((high - tank.level) / (high - low), 0.0), 1.0)
     else:
         span, start = max_lift, table.lift
-        default = (table.fallback_lift or max_lift) if table.role == "supply" else pump.setting
+        default = (max_lift if table.fallback_lift is None else table.fallback_lift) if table.role == "supply" else pump.setting
         default = min(default, max_lift) if table.role else default
     return replace(
         pump,

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sim_plant.engine import Floats
-from sim_plant.jit import kernel
+from sim_plant.jit import inner
 from topology.graph import Indices
 
 
@@ -71,7 +71,7 @@ def analyse(
     return matrix, rows, {entry: place for place, entry in enumerate(entries)}
 
 
-@kernel
+@inner
 def solve(matrix: Matrix) -> None:
     """Solve for a network's matrix. `diagonal` holds only each row's sum.
 

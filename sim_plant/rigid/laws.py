@@ -3,7 +3,7 @@
 import math
 
 from sim_plant.engine import Floats
-from sim_plant.jit import Record, kernel
+from sim_plant.jit import Record, inner
 from sim_plant.rigid import records as r
 
 _HEAD_TOLERANCE = 1e-6  # m
@@ -15,7 +15,7 @@ _TURBULENT_LIMIT = 4000.0
 _POWER_PUMP_MAX_HEAD = 1e4  # m; keeps a dead-headed constant-power pump finite
 
 
-@kernel
+@inner
 def interpolate(points: Floats, first: int, last: int, x: float, axis: int) -> tuple[float, float]:
     """Value and slope of a curve at x, which is read on `axis`. The end pieces run on."""
     k = first + 1
@@ -26,7 +26,7 @@ def interpolate(points: Floats, first: int, last: int, x: float, axis: int) -> t
     return y0 + slope * (x - x0), slope
 
 
-@kernel
+@inner
 def _swamee_jain(reynolds: float, relative_roughness: float) -> tuple[float, float]:
     """f (Mølgaard and Pétursson, eq. 2.8), and Re·df/dRe."""
     smooth = 5.74 / reynolds**0.9
@@ -36,7 +36,7 @@ def _swamee_jain(reynolds: float, relative_roughness: float) -> tuple[float, flo
     return factor, 1.8 * factor * smooth / (inner * log)
 
 
-@kernel
+@inner
 def _friction_factor(reynolds: float, relative_roughness: float) -> tuple[float, float]:
     """f and Re·df/dRe above the laminar range; a cubic joins the two regimes smoothly."""
     if reynolds >= _TURBULENT_LIMIT:
@@ -50,7 +50,7 @@ def _friction_factor(reynolds: float, relative_roughness: float) -> tuple[float,
     return factor, (t + 1) * (-low + t * (2 * square + 3 * t * cube))
 
 
-@kernel
+@inner
 def passive_loss(link: Record, flow: float) -> tuple[float, float]:
     """The head that a pipe or an unregulated valve loses, and its derivative by the flow."""
     size = abs(flow)
@@ -76,7 +76,7 @@ def passive_loss(link: Record, flow: float) -> tuple[float, float]:
     return (per_flow + _OPEN_VALVE) * flow, 2 * per_flow + _OPEN_VALVE
 
 
-@kernel
+@inner
 def pump_gain(link: Record, flow: float, points: Floats) -> tuple[float, float]:
     """The head that a pump adds, and how fast that falls with the flow."""
     if link.law == r.FLOW_PUMP:
@@ -101,7 +101,7 @@ def pump_gain(link: Record, flow: float, points: Floats) -> tuple[float, float]:
     return gain, fall / link.running
 
 
-@kernel
+@inner
 def is_shut_off(link: Record) -> bool:
     """Whether it has been told to pass nothing."""
     if link.status == r.CLOSED or link.running == 0:
@@ -110,7 +110,7 @@ def is_shut_off(link: Record) -> bool:
     return bool(needs_setting and link.setting <= 0)
 
 
-@kernel
+@inner
 def next_state(link: Record, start: Record, end: Record, points: Floats) -> int:
     """The state that agrees with the heads and the flow of the last solve."""
     if is_shut_off(link):

@@ -6,7 +6,7 @@ of head, which keeps rounding errors small where conductances are large.
 
 import math
 
-from sim_plant.jit import Record, kernel
+from sim_plant.jit import Record, inner
 from sim_plant.rigid import cholesky
 from sim_plant.rigid import records as r
 from sim_plant.rigid.laws import is_shut_off, next_state, passive_loss, pump_gain
@@ -20,7 +20,7 @@ _FREE_ITERATIONS = 150  # after these, valves that still change state are left a
 _MAX_ITERATIONS = 250
 
 
-@kernel
+@inner
 def _linearise_outlet(outlet: Record, head: float) -> None:
     pressure, flow = head - outlet.floor, outlet.flow
     outlet.conductance = 0.0
@@ -43,7 +43,7 @@ def _linearise_outlet(outlet: Record, head: float) -> None:
     outlet.trial = flow + outlet.conductance * (pressure - math.copysign(needed, flow))
 
 
-@kernel
+@inner
 def _iterate(system: r.Hydraulics, per_dt: float) -> tuple[float, float]:
     """One Newton step. Returns the sum of the changes of flow, and the sum of the flows."""
     links, nodes, outlets, points, matrix = system
@@ -129,7 +129,7 @@ def _iterate(system: r.Hydraulics, per_dt: float) -> tuple[float, float]:
     return change, total
 
 
-@kernel
+@inner
 def _update_states(system: r.Hydraulics, orders_only: bool) -> bool:
     links, nodes, _, points, _ = system
     changed = False
@@ -157,7 +157,7 @@ def _update_states(system: r.Hydraulics, orders_only: bool) -> bool:
     return changed
 
 
-@kernel
+@inner
 def solve(system: r.Hydraulics, per_dt: float, tolerance: float) -> int:
     """Find the heads and flows. `per_dt` is 1/dt, or zero for a steady state."""
     _update_states(system, True)

@@ -2,7 +2,7 @@
 
 import math
 
-from sim_plant.jit import Record, kernel
+from sim_plant.jit import Record, inner, kernel
 from sim_plant.rigid import newton
 from sim_plant.rigid import records as r
 from sim_plant.rigid.laws import interpolate
@@ -14,7 +14,7 @@ _SHORTEST_CUT = 1e-3  # s
 _MAX_CUTS = 50  # in one step; a tank that chatters at its rim could ask for any number
 
 
-@kernel
+@inner
 def apply_patterns(system: r.Hydraulics, timeline: r.Timeline) -> None:
     clock, patterns, multipliers = timeline.clock[0], timeline.patterns, timeline.multipliers
     nodes = system.nodes
@@ -53,13 +53,13 @@ def apply_patterns(system: r.Hydraulics, timeline: r.Timeline) -> None:
                 outlet.coefficient = outlet.cap / outlet.span**outlet.exponent
 
 
-@kernel
+@inner
 def _would_act(control: Record, link: Record) -> bool:
     sets = control.status == r.ACTIVE and control.setting != link.setting
     return bool(sets or control.status != link.status)
 
 
-@kernel
+@inner
 def apply_controls(system: r.Hydraulics, timeline: r.Timeline, on_pressure: bool) -> bool:
     """Fire the controls on junction pressures, which need a solve first, or all the others."""
     clock, links, nodes = timeline.clock[0], system.links, system.nodes
@@ -95,7 +95,7 @@ def place_tanks(system: r.Hydraulics, timeline: r.Timeline) -> None:
         node.empty = tank.volume <= tank.min_volume + margin
 
 
-@kernel
+@inner
 def fill_tanks(system: r.Hydraulics, timeline: r.Timeline, dt: float) -> None:
     for tank in timeline.tanks:
         depth = max(system.nodes[tank.node].head - tank.floor - tank.crest, 0.0)
@@ -106,7 +106,7 @@ def fill_tanks(system: r.Hydraulics, timeline: r.Timeline, dt: float) -> None:
     place_tanks(system, timeline)
 
 
-@kernel
+@inner
 def sum_tank_inflows(system: r.Hydraulics, timeline: r.Timeline) -> None:
     tanks = timeline.tanks
     for tank in tanks:
@@ -118,12 +118,12 @@ def sum_tank_inflows(system: r.Hydraulics, timeline: r.Timeline) -> None:
             tanks[joint.tank].net_inflow += joint.sign * link.flow
 
 
-@kernel
+@inner
 def _sooner(span: float, wait: float) -> float:
     return max(wait, min(span, _SHORTEST_CUT)) if TIME_TOLERANCE < wait < span else span
 
 
-@kernel
+@inner
 def _until_next_event(system: r.Hydraulics, timeline: r.Timeline, span: float, tanks: bool) -> float:
     clock = timeline.clock[0]
     for pattern in timeline.patterns:

@@ -1,0 +1,61 @@
+"""The Python API. Its calls block, and work inside a notebook's running event loop."""
+
+import asyncio
+from collections.abc import Coroutine, Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pumpmesh.runs.result import Result as Result
+from pumpmesh.runs.runner import RunOptions, run_scenario
+from pumpmesh.scenario.loader import load_scenario, revised
+from pumpmesh.scenario.model import Scenario as Scenario
+from pumpmesh.studies.optimum import optima
+from topology.errors import InputError as InputError
+
+T = TypeVar("T")
+Source = str | Path | Scenario
+
+
+def _finish(work: Coroutine[Any, Any, T]) -> T:
+    def main() -> T:
+        with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+            return runner.run(work)
+
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        pass
+    else:
+        with ThreadPoolExecutor(1) as thread:
+            return thread.submit(main).result()
+    return main()
+
+
+def load(
+    scenario: Source, *, settings: Mapping[str, Any] | None = None, faults: Iterable[str] = ()
+) -> Scenario:
+    """Read and check a scenario. `settings` and `faults` are as `--set` and `--fault`."""
+    faults = [faults] if isinstance(faults, str) else list(faults)
+    if isinstance(scenario, Scenario):
+        return revised(scenario, settings, faults) if settings or faults else scenario
+    return load_scenario(scenario, settings, faults)
+
+
+def run(
+    scenario: Source,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    faults: Iterable[str] = (),
+    out: str | Path | None = None,
+    processes: bool = False,
+) -> Result:
+    """Simulate and score. With `out`, the three result files are written there."""
+    options = RunOptions(out=None if out is None else Path(out), in_process=not processes)
+    return _finish(run_scenario(load(scenario, settings=settings, faults=faults), options))
+
+
+def optimum(scenario: Source) -> list[dict[str, Any]]:
+    """As `pumpmesh optimum --json` lists them."""
+    return [asdict(point) for point in optima(load(scenario))]
