@@ -1,6 +1,7 @@
 """An agent's config file: all that one process knows."""
 
 import json
+import os
 import tomllib
 from pathlib import Path
 from typing import Any, Literal, TypeVar
@@ -19,11 +20,20 @@ class ConfigError(ValueError):
 
 
 class Table(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(
+        frozen=True,
+        extra="forbid",
+        allow_inf_nan=False,
+        serialize_by_alias=True,
+        validate_by_name=True,
+    )
 
 
-class AgentConfig(Table):
+class ConfigFile(Table):
     version: Literal[1] = 1
+
+
+class AgentConfig(ConfigFile):
     site: str
     field_link: Endpoint
 
@@ -38,12 +48,20 @@ class PumpConfig(AgentConfig):
     control: ControlSettings
 
     @property
+    def orders_file(self) -> Path | None:
+        """Under systemd, the state file lies in the unit's state directory."""
+        folder = os.environ.get("STATE_DIRECTORY")
+        return (
+            Path(folder) / self.state_file.name if folder and self.state_file else self.state_file
+        )
+
+    @property
     def hears(self) -> list[str]:
         supply = self.control.supply
         return [supply.lead] if supply.lead else list(supply.peers)
 
 
-Config = TypeVar("Config", bound=AgentConfig)
+Config = TypeVar("Config", bound=ConfigFile)
 
 
 def read_table(path: Path) -> dict[str, Any]:

@@ -17,6 +17,15 @@ class SafeState:
     after_s: NonNegative = 0.0  # for how long an expired command is held first
     rate: Positive = 1e9  # per second
 
+    def applied(self, value: float, running: int, reach: float) -> tuple[float, int]:
+        """A command and a count of running pumps, moved towards this state by at most `reach`."""
+        if self.action == "hold" or not running:
+            return value, running  # a pump that was stopped is never started by a silence
+        if self.action == "stop":
+            return 0.0, 0
+        target = max(self.value, value) if self.action == "raise" else self.value
+        return towards(value, target, reach), running
+
 
 class GuardedOutput:
     def __init__(self, safe: SafeState) -> None:
@@ -44,11 +53,5 @@ class GuardedOutput:
             self.go_safe(self._safe.rate * dt)
 
     def go_safe(self, reach: float) -> None:
-        safe = self._safe
-        if self.value is None or safe.action == "hold" or not self.running:
-            return  # and a pump that was stopped is never started by a silence
-        if safe.action == "stop":
-            self.value, self.running = 0.0, 0
-        else:
-            target = max(safe.value, self.value) if safe.action == "raise" else safe.value
-            self.value = towards(self.value, target, reach)
+        if self.value is not None:
+            self.value, self.running = self._safe.applied(self.value, self.running, reach)

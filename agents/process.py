@@ -13,13 +13,12 @@ import sys
 import threading
 from collections.abc import Coroutine
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from agents.config import ConfigError, PumpConfig, read_table, validate
 from agents.logs import configure_logs
 from agents.pump import PumpAgent
 from broker.mqtt import MqttLink
-
 
 T = TypeVar("T")
 
@@ -50,29 +49,64 @@ def run_to_the_end(work: Coroutine[Any, Any, T]) -> T | None:
         return runner.run(main())
 
 
-def run_agent(path: Path, json_logs: bool = False, supervised: bool = False) -> None:
+class Agent(Protocol):
+    sampled_at: float  # on the event loop's clock
+
+    async def run(self) -> None: ...
+
+
+def run_agent(
+    path: Path, json_logs: bool = False, alive_file: Path | None = None, supervised: bool = False
+) -> None:
+    """`alive_file` is touched every second in which the agent has done its job."""
     table = read_table(path)
+    name = str(table.get("name", table.get("agent")))
+    configure_logs(name, json_logs, logging.ERROR if supervised else logging.INFO)
+
+    async def serve() -> None:
+        agent = _create(table, path, _follow_parent() if supervised else None)
+        pulse = asyncio.create_task(_show_life(agent, alive_file)) if alive_file else None
+        try:
+            await agent.run()
+        finally:
+            if pulse:
+                pulse.cancel()
+
+    run_to_the_end(serve())
+
+
+def _create(table: dict[str, Any], path: Path, from_parent: asyncio.Queue[str] | None) -> Agent:
+    """Each kind imports its own code, so a pump's agent loads neither simulator nor Modbus."""
     kind = table.get("agent", "pump")
-    configure_logs(str(table.get("name", kind)), json_logs, logging.ERROR if supervised else logging.INFO)
-    run_to_the_end(_serve(kind, table, path, supervised))
-
-
-async def _serve(kind: str, table: dict[str, Any], path: Path, supervised: bool) -> None:
-    from_parent = _follow_parent() if supervised else None
     if kind == "plant":
-        # Only this agent may load the simulator.
-        from agents.plant.launch import serve_plant
+        from agents.plant.agent import PlantAgent
+        from agents.plant.config import PlantConfig
+        from agents.plant.supervisor import PipeSupervisor
 
-        await serve_plant(table, path, from_parent)
-        return
+        plant = validate(PlantConfig, table, path)
+        supervisor = None if from_parent is None else PipeSupervisor(from_parent)
+        return PlantAgent(plant, MqttLink(plant.field_link), supervisor)
+    if kind == "rig":
+        from agents.plant.rig import RigConfig, VirtualRig
+
+        return VirtualRig(validate(RigConfig, table, path))
+    if kind == "bridge":
+        from agents.bridge import Bridge, BridgeConfig
+
+        bridge = validate(BridgeConfig, table, path)
+        return Bridge(bridge, MqttLink(bridge.field_link))
     config = validate(PumpConfig, table, path)
     coordination = MqttLink(config.coordination_link or config.field_link)
-    agent = PumpAgent(config, MqttLink(config.field_link), coordination)
-    agent.start()
-    try:
-        await asyncio.Event().wait()
-    finally:
-        await agent.stop()
+    return PumpAgent(config, MqttLink(config.field_link), coordination)
+
+
+async def _show_life(agent: Agent, file: Path) -> None:
+    seen = agent.sampled_at
+    while True:
+        await asyncio.sleep(1)
+        if agent.sampled_at != seen:
+            seen = agent.sampled_at
+            file.touch()
 
 
 def _follow_parent() -> asyncio.Queue[str]:

@@ -38,7 +38,7 @@ class PumpAgent:
     def __init__(self, config: PumpConfig, field: Link, coordination: Link) -> None:
         self.config = config
         self._field, self._coordination = field, coordination
-        orders = load_orders(config.state_file, Orders(config.start_mode))
+        orders = load_orders(config.orders_file, Orders(config.start_mode))
         self.controller = PumpController(config.control, orders)
         self.dropped: Counter[str] = Counter()
         self._stamper = Stamper(config.name)
@@ -49,7 +49,8 @@ class PumpAgent:
         self._clock, self._time = "", 0.0  # of the last sample that was used
         self._mode: Mode = "waiting"
         self._alarms: tuple[str, ...] = ()
-        self._sampled_at = self._logged_at = -float("inf")
+        self._last_order: str | None = None
+        self.sampled_at = self._logged_at = -float("inf")
         self._watchdog: asyncio.Task[None] | None = None
         # In lockstep only: the tick that is waiting for news, and the last answer.
         self._pending: tuple[Sample, bytes, asyncio.TimerHandle | None] | None = None
@@ -73,6 +74,13 @@ class PumpAgent:
         self._coordination.open()
         self._watchdog = asyncio.create_task(self._watch())
 
+    async def run(self) -> None:
+        self.start()
+        try:
+            await asyncio.Event().wait()
+        finally:
+            await self.stop()
+
     async def stop(self) -> None:
         if self._watchdog:
             self._watchdog.cancel()
@@ -85,7 +93,7 @@ class PumpAgent:
         loop = asyncio.get_running_loop()
         while True:
             await asyncio.sleep(_STATUS_EVERY)
-            if not self.config.simulated and loop.time() - self._sampled_at > self._life:
+            if not self.config.simulated and loop.time() - self.sampled_at > self._life:
                 self._report("waiting", ("no samples",))
             self._publish_status()
 
@@ -100,7 +108,6 @@ class PumpAgent:
             self.dropped["wrong sender"] += 1  # a simulation must never steer a real pump
         elif sample.lockstep is None:
             if self._samples.admit("field", sample):
-                self._sampled_at = asyncio.get_running_loop().time()
                 self._answer(sample, self._step(sample))
         elif self._pending is None or payload != self._pending[1]:
             self._finish_tick()
@@ -150,6 +157,7 @@ class PumpAgent:
         self._answered = (payload, self._answer(news[-1] if news else tick, output, tick))
 
     def _step(self, sample: Sample) -> Output:
+        self.sampled_at = asyncio.get_running_loop().time()
         period = self.config.control.period_s
         elapsed = sample.time_s - self._time if sample.clock == self._clock else None
         if elapsed is None or not 0 < elapsed <= self._life:
@@ -213,7 +221,9 @@ class PumpAgent:
             )
         else:
             quality = "good" if output.mode == "fallback" else quality
-            message = Setpoint.model_validate(stamp | {"quality": quality, "lift_bar": output.setpoint})
+            message = Setpoint.model_validate(
+                stamp | {"quality": quality, "lift_bar": output.setpoint}
+            )
         self._coordination.publish(self._own_topic, message.encode())
 
     def _on_order(self, _topic: str, payload: bytes) -> None:
@@ -232,8 +242,8 @@ class PumpAgent:
                 return
             orders = replace(orders, reference_bar=order.reference_bar)
         log.info("ordered by %r: %s", order.sender, orders)
-        self.controller.orders = orders
-        save_orders(self.config.state_file, orders)
+        self.controller.orders, self._last_order = orders, order.boot
+        save_orders(self.config.orders_file, orders)
         self._publish_status()
 
     def _report(self, mode: Mode, alarms: tuple[str, ...]) -> None:
@@ -250,6 +260,7 @@ class PumpAgent:
             role=self.config.control.role,
             mode=self._mode,
             ordered_mode=self.controller.orders.mode,
+            last_order=self._last_order,
             alarms=self._alarms,
             link_age_s=max((news.age for news in self._listener.news.values()), default=None),
             reference_bar=self.controller.reference,

@@ -34,20 +34,32 @@ def plant_account(topics: Topics) -> Account:
     return Account(
         "plant",
         reads=[topics.every("command"), topics.every("status"), topics.plant("order")],
-        writes=[topics.every("sample"), *map(topics.plant, ("status", "state", "network"))],
+        writes=[
+            topics.every("sample"),
+            topics.plant("status"),
+            topics.plant("state"),
+            topics.plant("network"),
+        ],
     )
 
 
-def bridge_account(topics: Topics, bridge: str, pumps: Sequence[str]) -> Account:
+def bridge_account(topics: Topics, pump: str) -> Account:
     return Account(
-        f"bridge-{escape(bridge)}",
-        reads=[topics.of(pump, "command") for pump in pumps],
-        writes=[topics.bridge_status(bridge), *(topics.of(pump, "sample") for pump in pumps)],
+        f"bridge-{escape(pump)}",
+        reads=[topics.of(pump, "command")],
+        writes=[topics.of(pump, "sample"), topics.of(pump, "bridge")],
     )
+
+
+def relay_account(topics: Topics, pump: str) -> Account:
+    """For a controller's own broker, which shows its field link to the site and takes orders."""
+    shown = [topics.of(pump, kind) for kind in ("sample", "status", "bridge")]
+    return Account(f"relay-{escape(pump)}", reads=[topics.of(pump, "order")], writes=shown)
 
 
 def viewer_account(topics: Topics) -> Account:
-    return Account("viewer", reads=[f"{topics.root}/#"], writes=[])
+    """It can disturb a simulated plant, and give no order to a pump."""
+    return Account("viewer", reads=[f"{topics.root}/#"], writes=[topics.plant("order")])
 
 
 def operator_account(topics: Topics) -> Account:

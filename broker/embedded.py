@@ -56,7 +56,10 @@ class _Session(asyncio.Protocol):
             self._broker.route(*self._will)
 
     def send(self, packet: bytes) -> None:
-        if not self.transport.is_closing() and self.transport.get_write_buffer_size() < _MAX_BACKLOG:
+        if (
+            not self.transport.is_closing()
+            and self.transport.get_write_buffer_size() < _MAX_BACKLOG
+        ):
             self.transport.write(packet)
 
     def data_received(self, data: bytes) -> None:

@@ -21,7 +21,9 @@ class FaultyPath:
         self._in_burst: dict[LinkFault, bool] = {}
         self._overtaken: bytes | None = None
 
-    def carry(self, payloads: Iterable[bytes], now: float, faults: Iterable[LinkFault]) -> list[bytes]:
+    def carry(
+        self, payloads: Iterable[bytes], now: float, faults: Iterable[LinkFault]
+    ) -> list[bytes]:
         """Send these, and return all that arrives by `now`."""
         acting = [fault for fault in faults if fault.target in self._ends]
         if any(fault.kind == "cut" for fault in acting):

@@ -40,7 +40,11 @@ class Link(ABC):
 
     def deliver(self, topic: str, payload: bytes, stored: bool = False) -> None:
         found = self._exact.get(topic) or next(
-            (entry for pattern, entry in self._wildcards.items() if topic_matches_sub(pattern, topic)),
+            (
+                entry
+                for pattern, entry in self._wildcards.items()
+                if topic_matches_sub(pattern, topic)
+            ),
             None,
         )
         if found and (found[1] or not stored):

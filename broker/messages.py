@@ -104,6 +104,7 @@ class Status(Message):
     role: Name = ""
     mode: Mode = "waiting"
     ordered_mode: OperatorMode = "auto"
+    last_order: Name | None = Field(None, description="The boot id in the last order taken.")
     alarms: tuple[Name, ...] = ()
     link_age_s: Number | None = Field(None, description="Of the oldest data that it relies on.")
     reference_bar: Number | None = None

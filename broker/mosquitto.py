@@ -11,8 +11,8 @@ _ITERATIONS = 101  # Mosquitto's own; the passwords are random, so guessing gain
 _MAX_PACKET = 8_000_000  # bytes; the largest message is a plant's drawing of its network
 
 
-def settings(port: int, bind: str = "127.0.0.1", folder: str | None = None) -> str:
-    """With a `folder` of certificates and passwords: TLS, and no anonymous access."""
+def settings(port: int, bind: str = "127.0.0.1", logins: bool = False, tls: bool = False) -> str:
+    """The files that it names lie in the folder that Mosquitto is started in."""
     lines = [
         f"listener {port} {bind}",
         "set_tcp_nodelay true",
@@ -20,16 +20,28 @@ def settings(port: int, bind: str = "127.0.0.1", folder: str | None = None) -> s
         f"max_packet_size {_MAX_PACKET}",
         "max_queued_messages 1000",
         "log_dest stderr",
+        f"allow_anonymous {str(not logins).lower()}",
     ]
-    if folder is None:
-        return "\n".join([*lines, "allow_anonymous true", ""])
-    files = {
-        "password_file": "passwords",
-        "acl_file": "acl",
-        "certfile": "server.crt",
-        "keyfile": "server.key",
-    }
-    lines += ["allow_anonymous false", *(f"{key} {folder}/{name}" for key, name in files.items())]
+    lines += ["password_file passwords", "acl_file acl"] * logins
+    lines += ["certfile server.crt", "keyfile server.key"] * tls
+    return "\n".join([*lines, ""])
+
+
+def relay_settings(host: str, port: int, account: Account, password: str) -> str:
+    """Joins this broker to the site's, for the account's topics only."""
+    lines = [
+        "connection site",
+        f"address {host}:{port}",
+        "bridge_cafile ../ca.crt",
+        f"remote_clientid {os.urandom(10).hex()}",
+        f"remote_username {account.username}",
+        f"remote_password {password}",
+        "cleansession true",
+        "notifications false",
+        "restart_timeout 1 10",
+        *(f"topic {topic} in 0" for topic in account.reads),
+        *(f"topic {topic} out 0" for topic in account.writes),
+    ]
     return "\n".join([*lines, ""])
 
 

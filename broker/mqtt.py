@@ -157,7 +157,7 @@ class MqttLink(Link):
             # Handled here, not in paho's callback, where an answer could only be queued.
             while self._received:
                 message = self._received.pop(0)
-                self.deliver(message.topic, message.payload, message.retain)
+                self.deliver(message.topic, bytes(message.payload), message.retain)
             self._watch_socket()
             # TLS may hold decrypted bytes that the socket will not announce again.
             if not (isinstance(self._socket, ssl.SSLSocket) and self._socket.pending()):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 from urllib.parse import quote, unquote
 
-Kind = Literal["sample", "command", "status", "order", "derivative", "setpoint"]
+Kind = Literal["sample", "command", "status", "order", "bridge", "derivative", "setpoint"]
 _COORDINATION = ("derivative", "setpoint")
 
 
@@ -29,9 +29,6 @@ class Topics:
 
     def plant(self, kind: Literal["status", "state", "network", "order"]) -> str:
         return f"{self.root}/plant/{kind}"
-
-    def bridge_status(self, bridge: str) -> str:
-        return f"{self.root}/bridge/{escape(bridge)}/status"
 
     @staticmethod
     def agent_in(topic: str) -> str:

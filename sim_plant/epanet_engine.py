@@ -42,9 +42,7 @@ class EpanetEngine:
         self._driven = {api.getpatternindex(name): p for name, p in writer.driven.items()}
         self._running = {network.link_index[p.id]: p.count for p in network.pumps.values()}
         self._steered = {}
-        self._leaks = any(
-            pipe.leak_area or pipe.leak_expansion for pipe in network.pipes.values()
-        )
+        self._leaks = any(pipe.leak_area or pipe.leak_expansion for pipe in network.pipes.values())
         self._emitters = any(junction.emitter for junction in network.junctions.values())
         self._warnings: Counter[int] = Counter()
         self._time, self._whole_seconds, self._demand_factor = 0.0, 0, 1.0
@@ -82,7 +80,9 @@ class EpanetEngine:
         for index, pattern in self._driven.items():
             api.setpatternvalue(index, 1, pattern.at(time))
         for valve, demands in self._steered.items():
-            wanted = sum(d.base * (patterns[d.pattern].at(time) if d.pattern else 1) for d in demands)
+            wanted = sum(
+                d.base * (patterns[d.pattern].at(time) if d.pattern else 1) for d in demands
+            )
             api.setlinkvalue(valve, self._en.EN_SETTING, max(wanted * self._demand_factor, 0.0))
         try:
             api.runH()
@@ -133,19 +133,25 @@ class EpanetEngine:
         self._api.setoption(self._en.EN_DEMANDMULT, max(factor, 1e-12))
 
     def _node_values(self, code: int) -> Floats:
-        return np.array(self._api.getnodevalues(code))[self._nodes]
+        return np.take(np.array(self._api.getnodevalues(code), dtype=float), self._nodes)
 
     def heads(self) -> Floats:
         return self._node_values(self._en.EN_HEAD)
 
     def flows(self) -> Floats:
-        return np.array(self._api.getlinkvalues(self._en.EN_FLOW))[self._metered]
+        return np.take(
+            np.array(self._api.getlinkvalues(self._en.EN_FLOW), dtype=float), self._metered
+        )
 
     def switch(self, link: int) -> Action:
         api, en, index = self._api, self._en, self._links[link]
         item = self.network.links[link]
         status, setting = (api.getlinkvalue(index, code) for code in (en.EN_STATUS, en.EN_SETTING))
-        if item.kind in ("pump", "control valve") and setting > 0 and (status or item.kind != "pump"):
+        if (
+            item.kind in ("pump", "control valve")
+            and setting > 0
+            and (status or item.kind != "pump")
+        ):
             return Action(item.id, "active", setting)
         return Action(item.id, "open" if status else "closed")
 
@@ -160,7 +166,9 @@ class EpanetEngine:
             index = self._links[self.network.link_index[pump.id]]
             state = self._api.getlinkvalue(index, self._en.EN_PUMP_STATE)
             if isinstance(pump.head_curve, ConstantPower) and state == _HELD_SHUT:
-                warnings.append(f"the constant-power pump {pump.id} is on, but EPANET holds it shut")
+                warnings.append(
+                    f"the constant-power pump {pump.id} is on, but EPANET holds it shut"
+                )
         return warnings
 
     def close(self) -> None:

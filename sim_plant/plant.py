@@ -27,7 +27,7 @@ class Gauges:
 
     def __init__(self, network: Network) -> None:
         self.network = network
-        self._elevations = np.array([node.elevation for node in network.nodes])
+        self._elevations: Floats = np.array([node.elevation for node in network.nodes])
         self._ends = {
             pump.id: (
                 network.node_index[pump.start],
@@ -41,7 +41,9 @@ class Gauges:
     def pressures(self, heads: Floats) -> Floats:
         return (heads - self._elevations) * self.network.bar_per_m
 
-    def pump(self, pump: Pump, heads: Floats, flows: Floats, setting: float, running: int) -> PumpState:
+    def pump(
+        self, pump: Pump, heads: Floats, flows: Floats, setting: float, running: int
+    ) -> PumpState:
         start, end, link, offset = self._ends[pump.id]
         bar_per_m, suction_head = self.network.bar_per_m, heads.item(start)
         lift, flow = (heads.item(end) - suction_head - offset) * bar_per_m, flows.item(link)

@@ -60,7 +60,11 @@ def find_relation(network: Network, supply: Sequence[str], others: Sequence[str]
                     inexact.append(f"{link.id} passes more when {group.pumps[0]} lifts more")
     for link in zones.borders:
         into = group_of.get(zones.after(link).number)
-        if into and link.id not in commanded and into is not group_of.get(zones.before(link).number):
+        if (
+            into
+            and link.id not in commanded
+            and into is not group_of.get(zones.before(link).number)
+        ):
             inexact.append(f"{link.id} passes less when {into.pumps[0]} lifts more")
 
     weights = dict.fromkeys(others, 0.0)

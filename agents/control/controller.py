@@ -97,7 +97,9 @@ class PumpController:
         else:
             ordered = command if self.orders.value is None else drive.range.clip(self.orders.value)
             ramp = (drive.range.high - drive.range.low) / self.settings.safety.ramp_s * dt
-            command = towards(command, drive.range.low if mode == "off" else ordered, min(ramp, reach))
+            command = towards(
+                command, drive.range.low if mode == "off" else ordered, min(ramp, reach)
+            )
         self._command = command
 
         resting = "waiting" if mode == "auto" and not runs else None

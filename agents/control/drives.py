@@ -98,7 +98,9 @@ class SpeedDrive:
         self.alarm = self._estimator.alarm
         if self.flow is None or not running or self._loop.curves.power is None:
             return _constant_efficiency_slope(self.flow, self._ratings.efficiency)
-        slope = pump_model.power_slope(self._loop.curves, self.flow / running, self._estimator.speed)
+        slope = pump_model.power_slope(
+            self._loop.curves, self.flow / running, self._estimator.speed
+        )
         return None if slope is None else slope * running
 
     def present_command(self, measurement: Measurement) -> float | None:
@@ -144,5 +146,7 @@ class SpeedDrive:
     def _gain_of_staging(self, before: int, after: int) -> float:
         if before == after or self.flow is None:
             return 0.0
-        lifts = [pump_model.lift(self._loop.curves, self.flow / n, self._speed) for n in (before, after)]
+        lifts = [
+            pump_model.lift(self._loop.curves, self.flow / n, self._speed) for n in (before, after)
+        ]
         return lifts[1] - lifts[0]

@@ -47,7 +47,9 @@ def power_slope(curves: Curves, flow: float, speed: float) -> float | None:
     return (3 * a0 * speed**2 + 2 * (a1 * flow + friction) * speed - a2 * flow**2) / per_speed
 
 
-def estimated_flow(curves: Curves, measured_lift: float, watts: float, speed: float) -> float | None:
+def estimated_flow(
+    curves: Curves, measured_lift: float, watts: float, speed: float
+) -> float | None:
     """Mølgaard and Pétursson, eq. 5.7: the two curves, combined so that q² cancels."""
     assert curves.power is not None
     h0, h1, h2 = curves.head

@@ -41,6 +41,7 @@ class PlantAgent:
         self.plant = Plant(config.network, config.engine, config.step_s, config.stations)
         self.faults = list(config.faults)
         self.time = 0.0
+        self.sampled_at = -math.inf
         self._stamper = Stamper("plant")
         self._topics = Topics(config.site)
         self._exchange = Exchange(self._topics, link, config.stations, self._stamper)
@@ -85,6 +86,7 @@ class PlantAgent:
         while True:
             self.time = round(tick * config.period_s, 9)
             await self._tick(last=tick >= last)
+            self.sampled_at = loop.time()
             if tick >= last:
                 return
             self.plant.advance(config.period_s)
@@ -122,7 +124,9 @@ class PlantAgent:
             )
             readings = self._instruments[name].read(self._acting)
             samples[name] = readings | {"reference_bar": references.get(name), "lockstep": lockstep}
-        answers = await self._ask(samples, _SUPERVISED_TIMEOUT if self._supervisor else _LIVE_TIMEOUT)
+        answers = await self._ask(
+            samples, _SUPERVISED_TIMEOUT if self._supervisor else _LIVE_TIMEOUT
+        )
         self._published = set()
         for name in config.stations:
             self._obey(name, answers.get(name), field)

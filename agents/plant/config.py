@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from agents.config import AgentConfig, Table
+from agents.config import AgentConfig, ConfigFile, Table
 from agents.control.settings import NonNegative, Positive
 from agents.outputs import SafeState
 from broker.messages import LinkFaultKind
@@ -48,19 +48,22 @@ class Station(Table):
     safe_state: SafeState = SafeState()
 
 
-class PlantConfig(AgentConfig):
-    agent: Literal["plant"] = "plant"
+class SimulationConfig(ConfigFile):
     network: Network
     stations: dict[str, Station]
     engine: EngineName = "rigid"
     period_s: Positive
     step_s: Positive
-    duration_s: NonNegative | None = None  # None runs until stopped
-    speed: Positive | None = None  # plant seconds in a wall second; None is as fast as it can
     seed: int = 0
     noise: Noise = Noise()
-    faults: tuple[Fault, ...] = ()
     min_pressure_bar: float | None = None  # that every consumer should have
     recorded_nodes: tuple[str, ...] = ()
     timeseries_file: Path | None = None
     journal_file: Path | None = None
+
+
+class PlantConfig(SimulationConfig, AgentConfig):
+    agent: Literal["plant"] = "plant"
+    duration_s: NonNegative | None = None  # None runs until stopped
+    speed: Positive | None = None  # plant seconds in a wall second; None is as fast as it can
+    faults: tuple[Fault, ...] = ()

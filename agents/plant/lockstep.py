@@ -15,7 +15,9 @@ _ASK_AGAIN = 0.25  # s; a message can be lost while a link is being made
 
 
 class Exchange:
-    def __init__(self, topics: Topics, link: Link, agents: Collection[str], stamper: Stamper) -> None:
+    def __init__(
+        self, topics: Topics, link: Link, agents: Collection[str], stamper: Stamper
+    ) -> None:
         self._link = link
         self._stamper = stamper
         self.dropped: Counter[str] = Counter()

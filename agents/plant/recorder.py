@@ -8,7 +8,7 @@ from typing import TextIO
 
 import numpy as np
 
-from agents.plant.config import PlantConfig
+from agents.plant.config import SimulationConfig
 from sim_plant.plant import Plant
 from topology.controls import Action
 
@@ -22,7 +22,7 @@ def as_text(cell: str) -> str:
 
 
 class Recorder:
-    def __init__(self, config: PlantConfig, plant: Plant) -> None:
+    def __init__(self, config: SimulationConfig, plant: Plant) -> None:
         self._config = config
         self._plant = plant
         network = config.network

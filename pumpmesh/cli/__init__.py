@@ -25,6 +25,8 @@ for command in (
     inspect.solve,
     field.deploy,
     field.agent,
+    field.check,
+    field.order,
 ):
     app.command()(command)
 

@@ -1,3 +1,157 @@
+"""The commands for a deployment."""
+
+from dataclasses import asdict
+from enum import StrEnum
 from pathlib import Path
-def deploy() -> None: ...
-def agent(config: Path) -> None: ...
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from pumpmesh.cli.options import JsonOption, ScenarioArgument, SetOption, open_scenario
+from pumpmesh.cli.terminal import print_json, print_table
+from pumpmesh.report.tables import Table, number
+from topology.errors import InputError
+from topology.units import parse_quantity
+
+_FIELD_PORT = 1884
+
+
+class Target(StrEnum):
+    HARDWARE = "hardware"
+    RIG = "rig"
+    SIMULATION = "simulation"
+
+
+class Mode(StrEnum):
+    AUTO = "auto"
+    MANUAL = "manual"
+    OFF = "off"
+    SHADOW = "shadow"
+
+
+def deploy(
+    scenario: ScenarioArgument,
+    out: Annotated[Path, Option(metavar="DIR", help="Secrets that are there are kept.")],
+    target: Annotated[
+        Target | None, Option(help="Default: hardware if the pumps have io tables, else the rig.")
+    ] = None,
+    broker: Annotated[
+        str, Option(metavar="URL", help="Where the controllers reach the site's broker.")
+    ] = "mqtts://localhost:8883",
+    rig: Annotated[
+        str, Option(metavar="HOST:PORT", help="Where the virtual rig listens.")
+    ] = "127.0.0.1:5020",
+    field_port: Annotated[
+        int | None,
+        Option(
+            min=0,
+            max=60000,
+            metavar="N",
+            help="Give each controller a broker of its own, on ports from N; 0 for none. "
+            f"Default: {_FIELD_PORT} on hardware, else none.",
+        ),
+    ] = None,
+    speed: Annotated[float, Option(metavar="X", min=1e-3, help="The pace of a simulation.")] = 1.0,
+    settings: SetOption = None,
+) -> None:
+    """Write a folder for each pump's controller, and the broker's settings."""
+    from agents.field.channels import Device
+    from pumpmesh.deploy.site import DeployOptions, Site
+
+    loaded = open_scenario(scenario, settings)
+    wired = any(table.io for table in loaded.agents.values())
+    target = target or (Target.HARDWARE if wired else Target.RIG)
+    host, _, port = rig.rpartition(":")
+    if not (host and port.isdecimal() and 0 < int(port) < 65536):
+        raise InputError(f'--rig: "{rig}" is not HOST:PORT.')
+    if field_port is None and target == Target.HARDWARE:
+        field_port = _FIELD_PORT
+    options = DeployOptions(
+        target=target.value,
+        broker=broker,
+        rig=Device(host=host, port=int(port)),
+        field_port=field_port,
+        speed=speed,
+    )
+    site = Site(loaded, out, options)
+    site.write()
+    rows = [
+        [
+            service.name,
+            f"cd {(out / service.folder / service.config).parent} && mosquitto -c mosquitto.conf"
+            if service.is_broker
+            else f"pumpmesh agent {out / service.folder / service.config}",
+        ]
+        for service in site.services
+    ]
+    caption = f"Written for the target {target.value}. The folders hold passwords and keys."
+    if target == Target.HARDWARE:
+        caption += " The agents start in shadow mode."
+    print_table(Table("", ["Process", "Start it with"], rows, caption, text_columns=2))
+
+
+def agent(
+    config: Annotated[Path, Argument(help="As `pumpmesh deploy` writes them.")],
+    json_logs: Annotated[bool, Option("--json-logs", help="Log one JSON object a line.")] = False,
+    alive_file: Annotated[
+        Path | None, Option(metavar="PATH", help="Touch this file while samples flow.")
+    ] = None,
+) -> None:
+    """Run one agent, bridge, plant or virtual rig in the foreground."""
+    from agents.process import run_agent
+
+    run_agent(config, json_logs, alive_file)
+
+
+def check(
+    folder: Annotated[Path, Argument(help="A controller's folder, or one config in it.")],
+    json: JsonOption = False,
+) -> None:
+    """Read every channel and try every link of a controller, and say what is wrong."""
+    from agents.process import run_to_the_end
+    from pumpmesh.deploy.check import check_controller
+
+    findings = run_to_the_end(check_controller(folder))
+    if findings is None:
+        raise Exit(1)
+    wrong = sum(not finding.ok for finding in findings)
+    if json:
+        print_json({"ok": not wrong, "findings": [asdict(finding) for finding in findings]})
+    else:
+        rows = [[f.subject, "ok" if f.ok else "WRONG", f.text] for f in findings]
+        caption = f"{wrong} of {len(rows)} are wrong." if wrong else "All is well."
+        print_table(Table("", ["What", "State", "Found"], rows, caption, text_columns=3))
+    raise Exit(1 if wrong else 0)
+
+
+def order(
+    login: Annotated[Path, Argument(help="The deployment's operator folder.")],
+    pump: str,
+    mode: Mode | None = None,
+    value: Annotated[
+        float | None, Option(min=0, max=1e9, help="For manual: a lift in bar, a speed or a flow.")
+    ] = None,
+    reference: Annotated[str | None, Option(metavar="P", help="As in 25m or 2.5bar.")] = None,
+    json: JsonOption = False,
+) -> None:
+    """Set an agent's mode or reference. With no option, show its status."""
+    from agents.process import run_to_the_end
+    from pumpmesh.deploy.operator import give_order, read_login
+
+    if value is not None and (mode != Mode.MANUAL or value != value):
+        raise InputError("--value is a number, and goes with --mode manual.")
+    wanted = None if reference is None else parse_quantity(reference, "pressure")
+    if wanted is not None and not 0 <= wanted <= 1000:
+        raise InputError(f"--reference: {reference} is not a pressure that a pump can hold.")
+    status = run_to_the_end(
+        give_order(read_login(login), pump, mode.value if mode else None, value, wanted)
+    )
+    if status is None:
+        raise Exit(1)
+    if json:
+        print_json(status.model_dump())
+        return
+    row = [pump, status.ordered_mode, status.mode, "; ".join(status.alarms) or "none"]
+    row += [number(status.reference_bar, unit="bar"), number(status.flow_m3h, unit="m³/h")]
+    header = ["Pump", "Ordered", "Mode", "Alarms", "Reference", "Flow"]
+    print_table(Table("", header, [row], text_columns=4))

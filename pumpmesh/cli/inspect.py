@@ -28,7 +28,9 @@ def scenarios(name: Annotated[str | None, Argument(help="Print this one.")] = No
         raise InputError(f'no bundled scenario "{name}".{hint}')
 
 
-def topology(scenario: ScenarioArgument, json: JsonOption = False, settings: SetOption = None) -> None:
+def topology(
+    scenario: ScenarioArgument, json: JsonOption = False, settings: SetOption = None
+) -> None:
     """Show the zones, R, who talks to whom, and whether the method is exact."""
     from pumpmesh.studies.overview import topology_of
 
@@ -38,7 +40,12 @@ def topology(scenario: ScenarioArgument, json: JsonOption = False, settings: Set
         return
     print(f"{found['nodes']} nodes, {found['links']} links, {found['loops']} loops.")
     zones = [
-        [str(k), listing(zone["fed_by"]) or "–", listing(zone["nodes"], 8), listing(zone["tanks"]) or "–"]
+        [
+            str(k),
+            listing(zone["fed_by"]) or "–",
+            listing(zone["nodes"], 8),
+            listing(zone["tanks"]) or "–",
+        ]
         for k, zone in enumerate(found["zones"], start=1)
     ]
     print_table(Table("", ["Zone", "Fed by", "Nodes", "Tanks"], zones, text_columns=4))
@@ -48,7 +55,9 @@ def topology(scenario: ScenarioArgument, json: JsonOption = False, settings: Set
     rows = []
     for pump, role in found["roles"].items():
         sent = [message for message in found["messages"] if message["from"] == pump]
-        sends = f"{sent[0]['what']} to {listing(m['to'] for m in sent)}" if sent else "nobody listens"
+        sends = (
+            f"{sent[0]['what']} to {listing(m['to'] for m in sent)}" if sent else "nobody listens"
+        )
         rows.append([pump, role, sends, number(found["R"].get(pump))])
     print_table(Table("", ["Pump", "Role", "Sends", "R"], rows, text_columns=3))
     if found["exact"]:
@@ -58,7 +67,9 @@ def topology(scenario: ScenarioArgument, json: JsonOption = False, settings: Set
         print("\n".join(f"- {reason}" for reason in found["inexact_because"]))
 
 
-def optimum(scenario: ScenarioArgument, json: JsonOption = False, settings: SetOption = None) -> None:
+def optimum(
+    scenario: ScenarioArgument, json: JsonOption = False, settings: SetOption = None
+) -> None:
     """Find the steady-state optimum from the full model."""
     from pumpmesh.studies.optimum import optima
 
@@ -68,7 +79,11 @@ def optimum(scenario: ScenarioArgument, json: JsonOption = False, settings: SetO
     else:
         pumps = list(found[0].dp_bar)[:10]
         rows = [
-            [f"{point.time_s:g} s", watts(point.power_w), *(number(point.dp_bar[p], ".5f") for p in pumps)]
+            [
+                f"{point.time_s:g} s",
+                watts(point.power_w),
+                *(number(point.dp_bar[p], ".5f") for p in pumps),
+            ]
             for point in found
         ]
         caption = "Lifts are in bar. --json gives every pump's flow and power too."
@@ -92,7 +107,9 @@ def solve(
     if json:
         print_json(state)
         return
-    for values, header in zip(state.values(), (("Node", "Head (m)"), ("Link", "Flow (m³/h)")), strict=True):
+    for values, header in zip(
+        state.values(), (("Node", "Head (m)"), ("Link", "Flow (m³/h)")), strict=True
+    ):
         width = max(map(len, [header[0], *values]))
         print(f"{header[0]:<{width}}  {header[1]:>12}")
         print("".join(f"{name:<{width}}  {value:z12.4f}\n" for name, value in values.items()))

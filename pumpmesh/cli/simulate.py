@@ -53,14 +53,21 @@ def run(
         raise InputError("--in-process uses no broker. Give it or --broker, not both.")
     if speed is not None and not 0 < speed < float("inf"):
         raise InputError("--speed must be above 0. Leave it out to run as fast as possible.")
-    flags = {"plant__engine": plant, "optimizer__name": optimizer, "duration": duration, "seed": seed}
+    flags = {
+        "plant__engine": plant,
+        "optimizer__name": optimizer,
+        "duration": duration,
+        "seed": seed,
+    }
     loaded = open_scenario(scenario, settings, fault or (), **flags)
     if controller:
         loaded = with_controller(loaded, controller)
     tell(loaded.notes)
     folder = out or new_folder(scenario)
     with progress(scenario, loaded.duration) as advance:
-        options = RunOptions(out=folder, in_process=in_process, broker=broker, speed=speed, progress=advance)
+        options = RunOptions(
+            out=folder, in_process=in_process, broker=broker, speed=speed, progress=advance
+        )
         result = run_to_the_end(run_scenario(loaded, options))
     if result is None:
         tell(["Interrupted."])

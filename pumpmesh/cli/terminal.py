@@ -24,10 +24,14 @@ def print_table(table: Table) -> None:
 
     shown = RichTable(box=box.SIMPLE_HEAD, pad_edge=False)
     for number, name in enumerate(table.header):
-        shown.add_column(name, justify="left" if number < table.text_columns else "right", overflow="fold")
+        shown.add_column(
+            name, justify="left" if number < table.text_columns else "right", overflow="fold"
+        )
     for row in table.rows:
         shown.add_row(*row)
-    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120).print(shown)
+    Console(
+        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120
+    ).print(shown)
     if table.caption:
         print(table.caption)
 

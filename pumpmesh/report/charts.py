@@ -40,11 +40,15 @@ class Chart:
     traces: list[dict[str, Any]] = field(default_factory=list)
     layout: dict[str, Any] = field(default_factory=dict)
 
-    def line(self, name: str, x: ArrayLike, y: ArrayLike, colour: str | None = None, **style: Any) -> None:
+    def line(
+        self, name: str, x: ArrayLike, y: ArrayLike, colour: str | None = None, **style: Any
+    ) -> None:
         xs, ys = _thinned(x, y)
         line = {"color": colour or PALETTE[len(self.traces) % len(PALETTE)], "width": 1.8, **style}
         # Plotly reads markup in names, and names are the user's text.
-        self.traces.append({"name": escape(name, quote=False), "x": xs, "y": ys, "mode": "lines", "line": line})
+        self.traces.append(
+            {"name": escape(name, quote=False), "x": xs, "y": ys, "mode": "lines", "line": line}
+        )
 
     def dots(self, name: str, x: ArrayLike, y: ArrayLike, colour: str | None = None) -> None:
         every = slice(None, None, -(-np.size(x) // _MOST_POINTS) or 1)
@@ -59,7 +63,12 @@ class Chart:
 
     def figure(self) -> dict[str, Any]:
         axes = {
-            name: {"title": {"text": escape(title)}, "gridcolor": "#e6e9ec", "zeroline": False, "automargin": True}
+            name: {
+                "title": {"text": escape(title)},
+                "gridcolor": "#e6e9ec",
+                "zeroline": False,
+                "automargin": True,
+            }
             | self.layout.get(name, {})
             for name, title in (("xaxis", self.x_title), ("yaxis", self.y_title))
         }

@@ -13,13 +13,18 @@ from topology.network import Network
 _WIDTH, _MAX_HEIGHT, _MARGIN, _STUB = 900.0, 560.0, 80.0, 50.0
 
 
-def drawing(network: Network, roles: Mapping[str, str], critical: Collection[str]) -> dict[str, Any]:
+def drawing(
+    network: Network, roles: Mapping[str, str], critical: Collection[str]
+) -> dict[str, Any]:
     """`links` and `nodes` are in the network's order. A link to the atmosphere is a short stub."""
     unit = positions(network)
     extent = np.maximum(unit.max(axis=0), 1e-9)
     scale = min((_WIDTH - 2 * _MARGIN) / extent[0], (_MAX_HEIGHT - _MARGIN) / extent[1])
     height = extent[1] * scale + _MARGIN
-    points = np.c_[(_WIDTH - extent[0] * scale) / 2 + unit[:, 0] * scale, height - _MARGIN / 2 - unit[:, 1] * scale]
+    points = np.c_[
+        (_WIDTH - extent[0] * scale) / 2 + unit[:, 0] * scale,
+        height - _MARGIN / 2 - unit[:, 1] * scale,
+    ]
     index = network.node_index
     crowd: Counter[tuple[int, int]] = Counter()
     links = []
@@ -36,7 +41,11 @@ def drawing(network: Network, roles: Mapping[str, str], critical: Collection[str
             if isinstance(link, Pump):
                 cell = (round(x / 30), round(y / 30))
                 angle = np.degrees(np.arctan2(*(end - start)[::-1]))
-                shape |= {"kind": roles.get(link.id, "pump"), "angle": round(float(angle)), "row": crowd[cell]}
+                shape |= {
+                    "kind": roles.get(link.id, "pump"),
+                    "angle": round(float(angle)),
+                    "row": crowd[cell],
+                }
                 crowd[cell] += 1
         links.append(shape)
     nodes = [
@@ -44,7 +53,11 @@ def drawing(network: Network, roles: Mapping[str, str], critical: Collection[str
             "id": node.id,
             "x": round(x, 1),
             "y": round(y, 1),
-            "kind": "critical" if node.id in critical else "air" if network.is_atmosphere(node.id) else node.kind,
+            "kind": "critical"
+            if node.id in critical
+            else "air"
+            if network.is_atmosphere(node.id)
+            else node.kind,
         }
         for node, (x, y) in zip(network.nodes, points.tolist(), strict=True)
     ]

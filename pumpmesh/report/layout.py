@@ -58,5 +58,7 @@ def _by_distances(graph: sparse.csr_array) -> Floats:
         for _ in range(100):
             apart = points[:, None] - points
             pull = weights * wanted / np.maximum(np.linalg.norm(apart, axis=2), 1e-9)
-            points = (weights @ points + (pull[..., None] * apart).sum(axis=1)) / weights.sum(axis=1)[:, None]
+            points = (weights @ points + (pull[..., None] * apart).sum(axis=1)) / weights.sum(
+                axis=1
+            )[:, None]
     return points

@@ -33,7 +33,10 @@ def render(
     footer: str = "",
 ) -> str:
     environment = Environment(
-        loader=PackageLoader("pumpmesh.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        loader=PackageLoader("pumpmesh.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
     )
     return environment.get_template("page.html").render(
         title=title,

@@ -45,7 +45,9 @@ def run_report(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> s
         f"seed {summary['seed']}. Messages: {number(messages['field'])} on the field link, "
         f"{number(messages['coordination'])} on the coordination link."
     )
-    return render(scenario.spec.title or scenario.name, result.ok, result.verdict, notes, sections, footer)
+    return render(
+        scenario.spec.title or scenario.name, result.ok, result.verdict, notes, sections, footer
+    )
 
 
 def _charts(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> list[Chart]:
@@ -95,13 +97,23 @@ def _recorded(result: Result, suffix: str) -> list[str]:
 def _timeline(scenario: Scenario, result: Result) -> Chart:
     end, events = result.summary["duration_s"], result.summary["events"]
     unit, axis = time_axis(end)
-    stretches = [("fault", e["fault"], e["time_s"], e["end_s"]) for e in events if e["kind"] == "fault"]
+    stretches = [
+        ("fault", e["fault"], e["time_s"], e["end_s"]) for e in events if e["kind"] == "fault"
+    ]
     stretches = stretches[:MOST_TRACES]
     troubled = {event.get("agent") for event in events}
-    for agent in sorted(scenario.agents, key=lambda name: name not in troubled and len(scenario.agents) > MOST_TRACES)[:MOST_TRACES]:
-        changes = [(0.0, "auto"), *((e["time_s"], e["mode"]) for e in events if e.get("agent") == agent)]
+    for agent in sorted(
+        scenario.agents,
+        key=lambda name: name not in troubled and len(scenario.agents) > MOST_TRACES,
+    )[:MOST_TRACES]:
+        changes = [
+            (0.0, "auto"),
+            *((e["time_s"], e["mode"]) for e in events if e.get("agent") == agent),
+        ]
         ends = [time for time, _ in changes[1:]] + [end]
-        stretches += [(mode, agent, start, stop) for (start, mode), stop in zip(changes, ends, strict=True)]
+        stretches += [
+            (mode, agent, start, stop) for (start, mode), stop in zip(changes, ends, strict=True)
+        ]
     rows = list(dict.fromkeys(escape(row, quote=False) for _, row, _, _ in stretches))
     chart = Chart("Faults and the agents' modes", axis, "")
     for mode in dict.fromkeys(mode for mode, *_ in stretches):

@@ -24,7 +24,11 @@ def number(value: float | None, form: str = ".4g", unit: str = "") -> str:
 
 
 def watts(value: float | None) -> str:
-    return number(value, ".3f", "W") if value is None or value < 1000 else number(value / 1000, ".2f", "kW")
+    return (
+        number(value, ".3f", "W")
+        if value is None or value < 1000
+        else number(value / 1000, ".2f", "kW")
+    )
 
 
 def energy(kwh: float | None) -> str:
@@ -44,7 +48,11 @@ def phase_table(summary: Mapping[str, Any]) -> Table:
             watts(phase["power_w"]),
             watts(phase["optimum_w"]),
             number(phase["gap_percent"], "+.2f", "%"),
-            *[number(phase["settling_s"], ".1f", "s"), number(phase["pressure_error_percent"], "+.2f", "%")] * steady,
+            *[
+                number(phase["settling_s"], ".1f", "s"),
+                number(phase["pressure_error_percent"], "+.2f", "%"),
+            ]
+            * steady,
         ]
         for phase in phases
     ]

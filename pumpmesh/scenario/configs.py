@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping
 from dataclasses import astuple
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from agents.config import PumpConfig
 from agents.control import settings as s
 from agents.outputs import SafeState
-from agents.plant.config import PlantConfig, Station
+from agents.plant.config import PlantConfig, SimulationConfig, Station
 from broker.endpoint import Endpoint
 from pumpmesh.scenario.model import Scenario
 from pumpmesh.scenario.schema import PumpTable
@@ -35,7 +36,9 @@ class Configs:
     def control(self) -> dict[str, s.ControlSettings]:
         return {name: self._control(name, table) for name, table in self.scenario.agents.items()}
 
-    def pump(self, name: str, field: Endpoint, coordination: Endpoint, simulated: bool) -> PumpConfig:
+    def pump(
+        self, name: str, field: Endpoint, coordination: Endpoint, simulated: bool
+    ) -> PumpConfig:
         return PumpConfig(
             site=self.scenario.site,
             name=name,
@@ -46,23 +49,29 @@ class Configs:
         )
 
     def plant(self, network: Network, field: Endpoint) -> PlantConfig:
+        scenario = self.scenario
+        return PlantConfig(
+            **dict(self.simulation(network)),
+            site=scenario.site,
+            field_link=field,
+            duration_s=scenario.duration,
+            faults=scenario.faults,
+        )
+
+    def simulation(self, network: Network) -> SimulationConfig:
         """`network` is the scenario's, with its pumps at their starting settings."""
         scenario, spec, noise = self.scenario, self._spec, self._spec.plant.noise
         recorded = [*scenario.critical_points, *spec.record]
         if len(network.nodes) <= _ALL_NODES_UP_TO:
             recorded = [*network.junctions, *spec.record]
-        return PlantConfig(
-            site=scenario.site,
-            field_link=field,
+        return SimulationConfig(
             network=network,
             stations={name: self._station(name, table) for name, table in scenario.agents.items()},
             engine=spec.plant.engine,
             period_s=spec.period,
             step_s=spec.plant.step or spec.period,
-            duration_s=scenario.duration,
             seed=spec.seed,
             noise=Noise(noise.pressure, noise.flow, noise.power, noise.level),
-            faults=scenario.faults,
             min_pressure_bar=spec.min_pressure,
             recorded_nodes=tuple(dict.fromkeys(recorded)),
         )
@@ -74,7 +83,9 @@ class Configs:
             return SafeState(action=table.safe_state)
         if ratings.drive == "flow":  # the tower's own overflow or float valve ends the filling
             half = (ratings.max_flow_m3h or 0.0) / 2
-            return SafeState(action="set", value=half, after_s=safety.fallback_after_s, rate=half / safety.ramp_s)
+            return SafeState(
+                action="set", value=half, after_s=safety.fallback_after_s, rate=half / safety.ramp_s
+            )
         low, value = ratings.min_lift_bar, ratings.fallback_lift_bar
         if loop := control.speed:
             low = loop.min_speed
@@ -103,7 +114,9 @@ class Configs:
         if group and group.pumps[0] == name:
             weights = dict.fromkeys(group.pumps[1:], 1.0)
             weights |= {other: -weight for other, weight in group.weights.items() if weight}
-            peers = {n: s.Peer(weight=w, span_bar=self._ratings[n].span) for n, w in weights.items()}
+            peers = {
+                n: s.Peer(weight=w, span_bar=self._ratings[n].span) for n, w in weights.items()
+            }
             supply = s.Supply(offset_bar=table.offset, peers=peers)
         elif group:
             supply = s.Supply(lead=group.pumps[0], offset_bar=table.offset)
@@ -115,7 +128,11 @@ class Configs:
             filling = 3600 * area * (high - low) / (table.max_flow or 1.0)
             level = s.LevelLoop(low_m=low, high_m=high, smoothing_s=table.smoothing or filling / 16)
         return s.ControlSettings(
-            role=("tower" if level else "local") if not group else "follower" if supply.lead else "lead",
+            role=("tower" if level else "local")
+            if not group
+            else "follower"
+            if supply.lead
+            else "lead",
             period_s=period,
             ratings=self._ratings[name],
             speed=self._speed_loop(pump, table) if pump.drive == "speed" else None,
@@ -162,7 +179,9 @@ class Configs:
                 kp=0.1 if table.kp is None else table.kp,
                 ki=ki,
                 ka=table.ka or ki,
-                feed_forward=suits_feed_forward if table.feed_forward is None else table.feed_forward,
+                feed_forward=suits_feed_forward
+                if table.feed_forward is None
+                else table.feed_forward,
                 droop_bar=table.droop,
             )
         return loops
@@ -174,7 +193,8 @@ class Configs:
         integral_time = max((1 / loop.ki for loop in local.values()), default=period / _LOOP_GAIN)
         # A falling supply leaves a critical point behind by its rate times the loop's lag.
         descents = [
-            _DIP * max(min(scenario.references[name].values), 0.05)
+            _DIP
+            * max(min(scenario.references[name].values), 0.05)
             / (1 / loop.ki if name in local and not loop.feed_forward else period)
             for name, loop in self._loops.items()
         ]
@@ -203,7 +223,7 @@ class Configs:
 
     def _speed_loop(self, pump: Pump, table: PumpTable) -> s.SpeedLoop:
         believed = table.believed
-        power = pump.power_curve and astuple(pump.power_curve)
+        power: Any = astuple(pump.power_curve) if pump.power_curve else None
         if believed.power_curve:
             power = tuple(value for _, value in believed.power_curve)
         head, exponent = _head_coefficients(pump, self.scenario.network)

@@ -106,7 +106,9 @@ def _calibrated(network: Network, edit: n.Calibrate, place: str, source: Source)
         form_loss = link.form_loss if edit.form_loss is None else edit.form_loss
         return replace(link, roughness=link.roughness * edit.roughness_factor, form_loss=form_loss)
     if isinstance(link, Valve) and edit.form_loss is None and edit.roughness_factor == 1:
-        return replace(link, kvs=edit.kvs or link.kvs, curve_factor=edit.curve_factor or link.curve_factor)
+        return replace(
+            link, kvs=edit.kvs or link.kvs, curve_factor=edit.curve_factor or link.curve_factor
+        )
     raise source.error(
         place, "roughness_factor and form_loss are for a pipe, kvs and curve_factor for a throttle."
     )

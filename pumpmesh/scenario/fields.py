@@ -6,8 +6,15 @@ from functools import partial
 from itertools import pairwise
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationError
-from pydantic import model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 from pydantic_core import PydanticCustomError
 
 from topology.errors import InputError, suggestion
@@ -27,7 +34,9 @@ def at_key(key: str, cause: str) -> PydanticCustomError:
 def check_keys(table: dict[str, Any], known: list[str]) -> None:
     for key in table:
         if key not in known:
-            raise at_key(key, "unknown key." + (suggestion(key, known) or f" Known: {', '.join(known)}."))
+            raise at_key(
+                key, "unknown key." + (suggestion(key, known) or f" Known: {', '.join(known)}.")
+            )
 
 
 class Table(BaseModel):
@@ -50,12 +59,14 @@ def validated(model: type[T], table: dict[str, Any], source: str) -> T:
         return model.model_validate(table)
     except ValidationError as error:
         # A misspelt key also shows as a missing one, and is the better thing to say.
-        problem = min(error.errors(), key=lambda problem: problem["type"] != "at_key")
+        problem = min(error.errors(), key=lambda problem: problem["type"] == "missing")
     place = [f"[{part + 1}]" if isinstance(part, int) else part for part in problem["loc"]]
     place = [part for part in place if not part.startswith("<")]  # the tags of unions
     cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "this should")
     if problem["type"] == "at_key":
         place.append(problem.get("ctx", {})["key"])
+    elif problem["type"] == "extra_forbidden":
+        cause = "unknown key"
     elif problem["type"] == "missing":
         cause = "this key is required"
     where = ".".join(place).replace(".[", "[")

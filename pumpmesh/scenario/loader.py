@@ -97,12 +97,18 @@ def _read_toml(path: Path, name: str) -> dict[str, Any]:
     except ValueError as error:
         number = re.search(r"line (\d+)", str(error))
         line = text.split("\n")[int(number[1]) - 1].strip()[:80] if number else ""
-        hint = ' A value with a unit needs quotes, as in "30 m".' if re.search(r"= *[\d.]+ *[a-z]", line) else ""
+        hint = (
+            ' A value with a unit needs quotes, as in "30 m".'
+            if re.search(r"= *[\d.]+ *[a-z]", line)
+            else ""
+        )
         raise InputError(f"{name}: not valid TOML: {error}{line and ': '}{line}.{hint}") from None
 
 
 def _depth_exceeds(value: object, depth: int) -> bool:
-    items = value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    items = (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else None
+    )
     return items is not None and (depth == 0 or any(_depth_exceeds(v, depth - 1) for v in items))
 
 

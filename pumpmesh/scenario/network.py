@@ -7,8 +7,8 @@ from dataclasses import replace
 from pumpmesh.scenario import network_schema as n
 from pumpmesh.scenario.lookup import Source
 from pumpmesh.scenario.schema import ScenarioFile
-from topology.graph import unsupplied_nodes
 from topology.errors import listing
+from topology.graph import unsupplied_nodes
 from topology.links import ControlValve, Friction, Link, Pipe, Pump, Valve
 from topology.network import Network, PressureDriven
 from topology.nodes import Demand, Junction, Node, Orifice, Reservoir, Tank, Weir

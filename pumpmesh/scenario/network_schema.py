@@ -114,7 +114,9 @@ class PipeTable(LinkTable):
 
     @model_validator(mode="after")
     def _has_one_friction_law(self) -> Self:
-        if [self.friction_factor, self.roughness, self.hazen_williams, self.manning].count(None) != 3:
+        if [self.friction_factor, self.roughness, self.hazen_williams, self.manning].count(
+            None
+        ) != 3:
             raise ValueError("give one of friction_factor, roughness, hazen_williams and manning.")
         return self
 
@@ -126,7 +128,7 @@ class ThrottleTable(LinkTable):
     curve_factor: Annotated[float, Field(ge=1, le=10)] = 3.2
     dead_travel: Annotated[f.Fraction, Field(lt=1)] = 0.0
     stroke_time: f.Time = 0.0
-    opening: f.FractionSchedule = Field(default=1.0, validate_default=True)  # type: ignore[assignment]
+    opening: f.FractionSchedule = Field(default=1.0, validate_default=True)
     check_valve: bool = False
 
 

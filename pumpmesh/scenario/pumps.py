@@ -60,7 +60,9 @@ def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) 
         pump = replace(pump, check_valve=table.check_valve)
 
     by_speed = table.head_curve is not None or (pump.drive == "speed" and not table.role)
-    drive: Drive = "flow" if table.role == "tower" else table.drive or ("speed" if by_speed else "lift")
+    drive: Drive = (
+        "flow" if table.role == "tower" else table.drive or ("speed" if by_speed else "lift")
+    )
     shut_off = shut_off_lift(pump, network)
     if drive == "speed" and (pump.head_curve is None or (table.role and shut_off is None)):
         what = "a constant-power pump" if isinstance(pump.head_curve, ConstantPower) else "this"
@@ -84,7 +86,11 @@ def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) 
         default = span * min(max((high - tank.level) / (high - low), 0.0), 1.0)
     else:
         span, start = max_lift, table.lift
-        default = (max_lift if table.fallback_lift is None else table.fallback_lift) if table.role == "supply" else pump.setting
+        default = (
+            (max_lift if table.fallback_lift is None else table.fallback_lift)
+            if table.role == "supply"
+            else pump.setting
+        )
         default = min(default, max_lift) if table.role else default
     return replace(
         pump,
@@ -109,7 +115,12 @@ def check_roles(
             continue
         served = {zone.number for zone in zones.fed_from(zones.after(pump), without=agents)}
         for point in table.critical_point:
-            source.known(place, "junction" if point in network.node_index else "node", point, network.junctions)
+            source.known(
+                place,
+                "junction" if point in network.node_index else "node",
+                point,
+                network.junctions,
+            )
             if zones.of_node[point].number not in served:
                 raise source.error(
                     place,

@@ -5,6 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from agents.control.settings import LawName, OptimizerName
+from agents.field.channels import ChannelMap
 from pumpmesh.scenario import fields as f
 from pumpmesh.scenario import network_schema as n
 from pumpmesh.scenario.fields import Table, at_key
@@ -79,6 +80,7 @@ class PumpTable(CurvesTable):
     low_suction: f.Pressure | None = None
     high_discharge: f.Pressure | None = None
     safe_state: Literal["fallback", "hold", "stop"] = "fallback"
+    io: ChannelMap | None = None
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -94,10 +96,11 @@ class PumpTable(CurvesTable):
             raise at_key("reference", "this needs a critical_point.")
         if self.droop and not self.max_flow:
             raise at_key("max_flow", "this key is required with a droop.")
+        bottom, top = self.band or (0.0, 1.0)
         for low, high, key in (
             (self.min_lift, self.max_lift, "max_lift"),
             (self.min_speed, self.max_speed, "max_speed"),
-            (*(self.band or (0, 1)), "band"),
+            (bottom, top, "band"),
         ):
             if high is not None and high <= low:
                 raise at_key(key, "the upper limit must be above the lower one.")

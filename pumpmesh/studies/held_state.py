@@ -83,7 +83,9 @@ class HeldState:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         agents, network = scenario.agents, scenario.network
-        self.ratings = {n: Ratings(network.pumps[n], t, network.bar_per_m) for n, t in agents.items()}
+        self.ratings = {
+            n: Ratings(network.pumps[n], t, network.bar_per_m) for n, t in agents.items()
+        }
         self.names = [name for name, table in agents.items() if table.role != "tower"]
         self.towers = [name for name in agents if name not in self.names]
         self.index = {name: k for k, name in enumerate(self.names)}
@@ -91,7 +93,10 @@ class HeldState:
         self.lifts = np.array([p.setting if p.drive == "lift" else p.max_lift / 2 for p in pumps])
         # Tower pumps get their flow whatever it takes, so that their lift shows what is missing.
         self.network = network.with_links(
-            [replace(p, drive="lift", setting=u) for p, u in zip(pumps, self.lifts.tolist(), strict=True)]
+            [
+                replace(p, drive="lift", setting=u)
+                for p, u in zip(pumps, self.lifts.tolist(), strict=True)
+            ]
             + [replace(network.pumps[name], max_lift=_UNLIMITED) for name in self.towers]
         )
         self.model = SteadyModel(self.network)
@@ -138,7 +143,9 @@ class HeldState:
         self.cap = np.clip(self._max_pressure - self.pressures[self._suctions], self.low, self.high)
 
     def _target(self, supply: Floats) -> Floats:
-        return np.clip(np.where(self.is_local, self.lifts + self.errors, supply), self.low, self.cap)
+        return np.clip(
+            np.where(self.is_local, self.lifts + self.errors, supply), self.low, self.cap
+        )
 
     def solve(self, supply: Floats) -> None:
         """Find the local lifts for these supply lifts, by Newton's method within the limits."""

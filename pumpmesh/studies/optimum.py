@@ -41,7 +41,9 @@ def _rising_root(function: Callable[[float], float], low: float, high: float, sp
     """Where a rising function turns positive, or the nearer end."""
     if function(low) >= 0:
         return low
-    return high if function(high) <= 0 else float(brentq(function, low, high, xtol=_PRECISION * span))
+    return (
+        high if function(high) <= 0 else float(brentq(function, low, high, xtol=_PRECISION * span))
+    )
 
 
 class OptimumSearch:
@@ -108,8 +110,15 @@ class OptimumSearch:
             asked, wanted = self._supply[supply], state.lifts + state.errors
             # A pump that stands at its max_pressure gains nothing from more supply.
             wanted = np.where(state.cap < state.high, np.minimum(wanted, state.cap), wanted)[local]
-            short = [*(state.low[supply] - asked), *state.errors[supply], *(wanted - state.high[local])]
-            short += [state.pump(name).lift - self.scenario.network.pumps[name].max_lift for name in towers]
+            short = [
+                *(state.low[supply] - asked),
+                *state.errors[supply],
+                *(wanted - state.high[local]),
+            ]
+            short += [
+                state.pump(name).lift - self.scenario.network.pumps[name].max_lift
+                for name in towers
+            ]
             over = [*(asked - state.cap[supply]), *(state.low[local] - wanted)]
             return state.power(), max(short), max(over), over[0]
 
@@ -176,7 +185,9 @@ def starting_network(scenario: Scenario) -> Network:
     for name in unset:
         pump, now = network.pumps[name], state.pump(name)
         by_speed = pump.drive == "speed"
-        setting = state.ratings[name].speed(now.flow, now.lift, pump.count) if by_speed else now.lift
+        setting = (
+            state.ratings[name].speed(now.flow, now.lift, pump.count) if by_speed else now.lift
+        )
         pumps.append(replace(pump, setting=setting))
     return network.with_links(pumps)
 
@@ -189,7 +200,9 @@ def can_be_optimised(scenario: Scenario) -> bool:
 def optima(scenario: Scenario) -> list[Optimum]:
     """One for each phase, or for each hour where demand moves. Tanks stay at their first level."""
     if not scenario.references:
-        raise InputError(f"{scenario.name}: no pump holds a critical point, so there is no optimum.")
+        raise InputError(
+            f"{scenario.name}: no pump holds a critical point, so there is no optimum."
+        )
     starts = {0.0, *scenario.changes(scenario.duration)[:_MOST_OPTIMA]}
     settled = max((schedule.ramp for schedule in scenario.schedules), default=0.0)
     if scenario.network.patterns:

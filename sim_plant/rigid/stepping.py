@@ -89,7 +89,9 @@ def apply_controls(system: r.Hydraulics, timeline: r.Timeline, on_pressure: bool
 def place_tanks(system: r.Hydraulics, timeline: r.Timeline) -> None:
     for tank in timeline.tanks:
         node = system.nodes[tank.node]
-        node.head = tank.floor + interpolate(system.points, tank.first, tank.last, tank.volume, 1)[0]
+        node.head = (
+            tank.floor + interpolate(system.points, tank.first, tank.last, tank.volume, 1)[0]
+        )
         margin = 1e-9 * tank.max_volume
         node.full = tank.volume >= tank.max_volume - margin and not tank.can_overflow
         node.empty = tank.volume <= tank.min_volume + margin
@@ -124,7 +126,9 @@ def _sooner(span: float, wait: float) -> float:
 
 
 @inner
-def _until_next_event(system: r.Hydraulics, timeline: r.Timeline, span: float, tanks: bool) -> float:
+def _until_next_event(
+    system: r.Hydraulics, timeline: r.Timeline, span: float, tanks: bool
+) -> float:
     clock = timeline.clock[0]
     for pattern in timeline.patterns:
         if pattern.count > 1 and not pattern.smooth:

@@ -166,7 +166,9 @@ class _Extraction:
                 setting=value(en.EN_INITSETTING),
                 head_curve=head_curve,
                 efficiency=api.getoption(en.EN_GLOBALEFFIC) / 100,
-                efficiency_curve=tuple((q, e / 100) for q, e in self.curve(value(en.EN_PUMP_ECURVE))),
+                efficiency_curve=tuple(
+                    (q, e / 100) for q, e in self.curve(value(en.EN_PUMP_ECURVE))
+                ),
                 check_valve=True,
                 closed=status == "closed",
                 speed_pattern=self.pattern_ids.get(int(value(en.EN_LINKPATTERN))),

@@ -97,7 +97,10 @@ class InpWriter:
             alias = self.pattern_ids[name] = f"P{len(self.pattern_ids)}"
             pattern = self.network.patterns[name]
             values = pattern.multipliers
-            if pattern.smooth or (pattern.step, pattern.start) != (self.timing.step, self.timing.start):
+            if pattern.smooth or (pattern.step, pattern.start) != (
+                self.timing.step,
+                self.timing.start,
+            ):
                 self.driven[alias] = pattern
                 values = (pattern.at(0),)
             for first in range(0, len(values), 20):
@@ -119,7 +122,9 @@ class InpWriter:
             levels = (node.elevation, node.level, node.min_level, node.max_level)
             shape = self.curve(node.volume_curve) if node.volume_curve else "*"
             diameter = math.sqrt(4 * node.area / math.pi)
-            self.add("TANKS", name, *levels, diameter, 0, shape, "YES" if node.can_overflow else "NO")
+            self.add(
+                "TANKS", name, *levels, diameter, 0, shape, "YES" if node.can_overflow else "NO"
+            )
         else:
             self.junction(name, node)
 
@@ -186,7 +191,9 @@ class InpWriter:
             length, roughness = _STUB, _SMOOTHEST[self.formula]
         form_loss *= EPANET_GRAVITY / self.network.gravity
         status = "CLOSED" if pipe.closed else "CV" if pipe.check_valve else "OPEN"
-        self.add("PIPES", name, start, end, length, 1000 * pipe.diameter, roughness, form_loss, status)
+        self.add(
+            "PIPES", name, start, end, length, 1000 * pipe.diameter, roughness, form_loss, status
+        )
         if pipe.leak_area or pipe.leak_expansion:
             longer = pipe.length / length
             self.add("LEAKAGE", name, pipe.leak_area * longer, pipe.leak_expansion * longer)
@@ -215,7 +222,9 @@ class InpWriter:
         lift = pump.setting
         if pump.drive == "flow":
             self.add("JUNCTIONS", f"{name}mid", self.network.node(pump.start).elevation)
-            self.add("VALVES", f"{name}flow", f"{name}mid", outlet, 1000 * _BORE, "FCV", pump.setting)
+            self.add(
+                "VALVES", f"{name}flow", f"{name}mid", outlet, 1000 * _BORE, "FCV", pump.setting
+            )
             outlet, lift = f"{name}mid", pump.max_lift
         self.add("VALVES", name, outlet, start, 1000 * _BORE, "PBV", lift / bar_per_m)
         if pump.closed:

@@ -1,0 +1,1 @@
+"""Hardware: channel maps and the drivers that read and write them."""

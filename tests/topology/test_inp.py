@@ -1,0 +1,108 @@
+import codecs
+import random
+import sys
+
+import pytest
+
+from tests.support.processes import ROOT
+from topology.errors import InputError
+from topology.inp.reader import parse_inp, read_inp
+
+VILLAGE = (ROOT / "tests/support/village.inp").read_text()
+ACCENTED = VILLAGE.replace("Mill", "Mølle").replace("Church", "Église")
+
+
+def test_a_file_is_read_into_our_units():
+    file = parse_inp(VILLAGE, "village.inp")
+    network = file.network
+    assert file.duration == 86400
+    assert network.junctions["Mill"].base_demand == pytest.approx(4 * 3.6, rel=1e-4)
+    assert network.junctions["Mill"].emitter == pytest.approx(0.36, rel=1e-4)
+    assert network.pipes["P1"].diameter == pytest.approx(0.2)
+    assert network.link("Reducer").setting == pytest.approx(30)
+    assert network.node("Farm").position == (3, 2)
+    assert [(c.trigger, round(c.value, 6)) for c in network.controls] == [
+        ("above", 3.6),
+        ("below", 1.5),
+    ]
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        codecs.BOM_UTF8 + ACCENTED.partition("\n\n")[2].encode(),
+        ACCENTED.encode("utf-16"),
+        ACCENTED.encode("utf-16-be"),
+        ACCENTED.encode("cp1252"),
+        ACCENTED.replace("\n", "\r\n").encode(),
+        ACCENTED.replace("[JUNCTIONS]", "[junctions]").replace("[PIPES]", "[Pipes]").encode(),
+    ],
+    ids=["bom", "utf-16", "utf-16 with no mark", "cp1252", "crlf", "lower case"],
+)
+def test_a_file_as_people_save_it_reads_as_the_clean_one(saved, tmp_path):
+    path = tmp_path / "my town" / "vieux réseau.inp"
+    path.parent.mkdir()
+    path.write_bytes(saved)
+    assert read_inp(path) == parse_inp(ACCENTED, "clean")
+    assert "Mølle" in read_inp(path).network.junctions
+
+
+def test_a_pattern_on_one_very_long_line_keeps_all_its_values():
+    text = VILLAGE.replace("0.5  0.4  1.3  1.5  1.1  1.2", " ".join(["1.0625"] * 300))
+    assert parse_inp(text, "long").network.patterns["Day"].multipliers == (1.0625,) * 300
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("P2  Mill ", "P2  Mühle ", r"village.inp, line 23: undefined node Mühle"),
+        ("800  ", "long  ", r"line 22: illegal numeric value long"),
+        ("800  ", "nan  ", r"line 22: a number is not finite"),
+        ("Dale    -10", "Lost 1\n Dale    -10", r"unconnected node.*Lost"),
+        ("HEAD  Big", "HEAD  Small", r"line 30: undefined curve Small"),
+    ],
+)
+def test_a_broken_file_gives_the_line_or_the_cause(old, new, message):
+    with pytest.raises(InputError, match=message):
+        parse_inp(VILLAGE.replace(old, new, 1), "village.inp")
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        (None, "no such file"),
+        (b"", "empty"),
+        (b"a,b\n1,2\n", "not an EPANET"),
+        (bytes(range(256)), "not a text file"),
+    ],
+)
+def test_what_is_no_network_is_refused_and_no_file_is_made(content, cause, tmp_path):
+    path = tmp_path / "town.inp"
+    if content is not None:
+        path.write_bytes(content)
+    with pytest.raises(InputError, match=cause):
+        read_inp(path)
+    assert path.exists() == (content is not None)
+
+
+def test_a_mangled_file_is_either_read_or_refused(tmp_path):
+    draw, refused = random.Random(4), 0
+    for _ in range(12):
+        words = VILLAGE.split(" ")
+        for _ in range(6):
+            words[draw.randrange(len(words))] = draw.choice(
+                ["", "-1", "0", "\n", '"', "%s%n", "x" * 300]
+            )
+        (tmp_path / "town.inp").write_text(" ".join(words))
+        try:
+            assert read_inp(tmp_path / "town.inp").network.nodes
+        except InputError as error:
+            assert "town.inp" in str(error)
+            refused += 1
+    assert refused
+
+
+def test_without_the_toolkit_reading_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "epanet_plus", None)
+    with pytest.raises(InputError, match="pip install epanet-plus"):
+        read_inp(ROOT / "tests/support/village.inp")
