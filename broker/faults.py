@@ -74,7 +74,7 @@ class FaultyPath:
         return self._in_burst[fault]
 
     def _damaged(self, payload: bytes) -> bytes:
-        """Damage that a reader can see. Against a changed digit there are TCP's and TLS's checks."""
+        """Damage that a reader can see. A changed digit is for TCP and TLS to catch."""
         way, share = self._random.randrange(4), self._random.random()
         place = int(share * len(payload))
         if way == 0:

@@ -139,9 +139,8 @@ class EpanetEngine:
         return self._node_values(self._en.EN_HEAD)
 
     def flows(self) -> Floats:
-        return np.take(
-            np.array(self._api.getlinkvalues(self._en.EN_FLOW), dtype=float), self._metered
-        )
+        flows: Floats = np.array(self._api.getlinkvalues(self._en.EN_FLOW))[self._metered]
+        return flows
 
     def switch(self, link: int) -> Action:
         api, en, index = self._api, self._en, self._links[link]

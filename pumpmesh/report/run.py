@@ -31,7 +31,8 @@ def run_report(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> s
         if summary["topology_gap_percent"] is not None:
             notes[-1] += (
                 " The point that R alone leads to takes "
-                f"{number(summary['topology_gap_percent'], '.2f', '%')} more energy than the true optimum."
+                f"{number(summary['topology_gap_percent'], '.2f', '%')} more energy "
+                "than the true optimum."
             )
     sections: list[Table | Chart | Drawing] = [phase_table(summary), network_drawing(scenario)]
     sections += _charts(scenario, result, slices)

@@ -90,10 +90,13 @@ class Configs:
         if loop := control.speed:
             low = loop.min_speed
             value = min(max(math.sqrt(value / loop.curves.head[0]), low), loop.max_speed)
-        # A local pump rises slowly, because it takes pressure from its neighbours as it does.
-        ramp = safety.ramp_s * (1 if table.role == "supply" else 10)
+        # A supply pump keeps step with the others' fallback. Nobody else holds a local pump's
+        # points, so it begins sooner; and slowly, as it takes pressure from its neighbours.
+        after, ramp = safety.fallback_after_s, safety.ramp_s
+        if table.role == "local":
+            after, ramp = safety.stale_after_s / 5, 10 * ramp
         rate = max(value - low, 1e-9) / ramp
-        return SafeState(action="raise", value=value, after_s=safety.fallback_after_s, rate=rate)
+        return SafeState(action="raise", value=value, after_s=after, rate=rate)
 
     def _station(self, name: str, table: PumpTable) -> Station:
         supply = self.control[name].supply

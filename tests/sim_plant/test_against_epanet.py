@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from epanet_plus import EpanetConstants as en
@@ -113,6 +115,11 @@ def rough(formula, value):
     return text
 
 
+US_UNITS = ("CFS", "GPM", "MGD", "IMGD", "AFD")
+IN_INCHES = re.sub(
+    r"(?m)^( P\d +\w+ +\w+ +\d+ +)(\d+)", lambda m: f"{m[1]}{int(m[2]) / 8}", VILLAGE
+)
+IN_INCHES = IN_INCHES.replace("9         0", "150 0").replace("100  PRV  30", "12 PRV 13")
 FEATURES = {
     "as it is": VILLAGE,
     "darcy-weisbach": rough("D-W", 0.5),
@@ -145,11 +152,13 @@ FEATURES = {
     "tank fills": VILLAGE.replace(" LINK Lift", ";"),
     "clock and pressure controls": VILLAGE.replace(
         " LINK Lift CLOSED IF NODE Tower ABOVE 3.6",
-        "LINK Lift CLOSED AT CLOCKTIME 1:10 AM\nLINK Reducer 25 AT TIME 2:30\nLINK P2 CLOSED IF NODE Farm BELOW 28",
+        "LINK Lift CLOSED AT CLOCKTIME 1:10 AM\nLINK Reducer 25 AT TIME 2:30\n"
+        "LINK P2 CLOSED IF NODE Farm BELOW 28",
     ),
     "reservoir pattern": VILLAGE.replace(" River   0\n\n", " River 2 Day\n\n"),
 } | {
-    units: VILLAGE.replace("LPS", units)
+    units: (IN_INCHES if units in US_UNITS else VILLAGE)
+    .replace("LPS", units)
     .replace("Big  18", f"Big {18 * factor}")
     .replace(" Units", f" Demand Multiplier {factor}\n Units")
     .replace("Mill  0.1", "")
@@ -159,11 +168,11 @@ FEATURES = {
         "CMH": 3.6,
         "CMD": 86.4,
         "CMS": 0.001,
-        "CFS": 1,
-        "GPM": 449,
-        "MGD": 0.646,
-        "IMGD": 0.538,
-        "AFD": 1.98,
+        "CFS": 0.3,
+        "GPM": 130,
+        "MGD": 0.2,
+        "IMGD": 0.16,
+        "AFD": 0.6,
     }.items()
 }
 EPANET_ONLY = {

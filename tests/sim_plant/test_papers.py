@@ -103,7 +103,7 @@ def test_two_loop_follows_equation_15_and_ends_on_the_reference_values():
     result = pumpmesh.run("two-loop")
     after = result["time_s"] > 1
     solution = solve_ivp(
-        slope, (1, 3), np.zeros(5), "Radau", result["time_s"][after], rtol=1e-7, atol=1e-11
+        slope, (1, 60), np.zeros(5), "Radau", result["time_s"][after], rtol=1e-7, atol=1e-11
     )
     expected = np.array([consumer_heads(flow) for flow in solution.y.T])
     found = np.c_[result["N2.pressure_bar"], result["N3.pressure_bar"]][after] / 0.0981
@@ -111,7 +111,7 @@ def test_two_loop_follows_equation_15_and_ends_on_the_reference_values():
     assert found == pytest.approx(expected, abs=0.15)
 
     plant = Plant(pumpmesh.load("two-loop").network, "rigid", 0.01, [])
-    plant.advance(6)
+    plant.advance(60)
     assert plant.flows / 3.6 == pytest.approx([0.9754, 0.7246, -0.1287, 0.1468, 1.7], abs=2e-3)
     heads = [plant.pressure(node) / 0.0981 for node in ("N1", "N2", "N3")]
     assert heads == pytest.approx([29.5186, 19.1429, 24.1591], abs=0.01)

@@ -4,7 +4,25 @@ import numpy as np
 from epanet_plus import EpanetAPI
 from epanet_plus import EpanetConstants as en
 
-PUBLIC = ["Anytown", "BWSN_2", "Balerma_BIN_nonUTF8", "C-Town", "D-Town", "Hanoi", "L-Town", "Micropolis", "Modena", "Net1", "Net2", "Net3", "Net6", "Richmond_skeleton", "ky10", "ky4", "vanZyl"]
+PUBLIC = [
+    "Anytown",
+    "BWSN_2",
+    "Balerma_BIN_nonUTF8",
+    "C-Town",
+    "D-Town",
+    "Hanoi",
+    "L-Town",
+    "Micropolis",
+    "Modena",
+    "Net1",
+    "Net2",
+    "Net3",
+    "Net6",
+    "Richmond_skeleton",
+    "ky10",
+    "ky4",
+    "vanZyl",
+]
 
 
 class Epanet:

@@ -49,9 +49,9 @@ class Project:
         self.api.createproject()
         try:
             self.api.open(str(folder / "network.inp"), str(folder / "report.txt"), "")
+            self.api.openH()  # checks the curves, the tank levels and that nodes are connected
             self.api.setstatusreport(0)
             self.api.setreport("MESSAGES NO")
-            self.api.openH()  # checks the curves, the tank levels and that nodes are connected
         except RuntimeError as error:
             self.api.close()  # writes the report out
             report = (folder / "report.txt").read_text(errors="replace")
