@@ -7,6 +7,8 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, TypeVar
 
+from pumpmesh.commissioning.draft import draft_scenario
+from pumpmesh.comparisons import compare_scenario
 from pumpmesh.runs.result import Result as Result
 from pumpmesh.runs.runner import RunOptions, run_scenario
 from pumpmesh.scenario.loader import load_scenario, revised
@@ -59,3 +61,27 @@ def run(
 def optimum(scenario: Source) -> list[dict[str, Any]]:
     """As `pumpmesh optimum --json` lists them."""
     return [asdict(point) for point in optima(load(scenario))]
+
+
+def init(
+    network: str | Path,
+    out: str | Path,
+    *,
+    min_pressure: str | float,
+    max_pressure: str | float | None = None,
+    overwrite: bool = False,
+) -> Scenario:
+    """Draft a scenario, write it and load it. Raises InputError if there is nothing to control."""
+    draft = _finish(draft_scenario(network, Path(out), min_pressure, max_pressure, overwrite))
+    if not draft.written:
+        reasons = (f"{station.name}: {station.reason}." for station in draft.stations)
+        raise InputError(" ".join([f"{network}:", *draft.notes, *reasons]))
+    return load(out)
+
+
+def compare(
+    scenario: Source, *, settings: Mapping[str, Any] | None = None, out: str | Path | None = None
+) -> dict[str, Any]:
+    """As `pumpmesh compare --json`. With `out`, the report is written there."""
+    loaded = load(scenario, settings=settings)
+    return _finish(compare_scenario(loaded, None if out is None else Path(out))).data

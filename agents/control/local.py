@@ -10,7 +10,7 @@ from agents.control.signals import Decision, Limits, Situation, Terms
 # Past a limit the unclipped output shows the pressure error, and a bar of error takes more than
 # a bar of supply to remove.
 _EXCESS_WEIGHT = 2.5
-_EASING = 0.15  # of the supply's fastest descent, for the discharge pressure
+_EASING = 0.12  # of the supply's fastest descent, for the discharge pressure
 _SHORT = 0.005  # of the span: the excess at which the pump counts as out of lift
 
 

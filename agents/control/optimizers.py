@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
+from agents.control.blocks import LowPass
 from agents.control.penalty import rooms, thesis_penalty
 from agents.control.settings import ControlSettings, Peer
 from agents.control.signals import Situation, Terms
@@ -67,6 +68,7 @@ class Auto:
 
     def __init__(self, settings: ControlSettings) -> None:
         self._settings = settings
+        self._usual_lateness = LowPass(_HURRY * settings.optimizer.response_s)
         self._hurry = 0.0  # s left for which it may fall at the full rate
 
     def rate(self, lift: float, situation: Situation, heard: Sequence[Heard]) -> float:
@@ -87,6 +89,9 @@ class Auto:
         elif rate > _GENTLE * fastest:
             self._hurry = _HURRY * response
         self._hurry -= settings.period_s
+        # A sudden silence on a good link may be a dead agent, whose pump will not follow.
+        unusual = max(lateness - 2 * self._usual_lateness.step(lateness, settings.period_s), 0.0)
+        slowing /= 1 + unusual / (2 * settings.period_s)
         return max(rate, fastest if self._hurry > 0 else slowing * _GENTLE * fastest)
 
     def rate_in_doubt(self, lift: float, heard: Sequence[Heard]) -> float:

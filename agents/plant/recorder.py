@@ -62,7 +62,8 @@ class Recorder:
         plant, network = self._plant, self._config.network
         values = [time, sum(pump.power for pump in plant.pumps.values()), plant.engine.leakage()]
         if self._rates_service:
-            lack = (self._config.min_pressure_bar or 0.0) - plant.pressures[self._consumers]
+            # A model with fixed demands goes far below zero where real taps just run dry.
+            lack = (self._config.min_pressure_bar or 0.0) - plant.pressures[self._consumers].clip(0)
             values += [self._weights @ (lack > SHORT_BY_BAR), self._weights @ np.maximum(lack, 0)]
         for pump, state in zip(network.pumps.values(), plant.pumps.values(), strict=True):
             values += [state.lift, state.flow, state.power]

@@ -19,6 +19,8 @@ app = typer.Typer(
 )
 for command in (
     simulate.run,
+    simulate.init,
+    simulate.compare,
     inspect.scenarios,
     inspect.topology,
     inspect.optimum,

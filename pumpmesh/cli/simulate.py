@@ -4,7 +4,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
-from typer import Exit, Option
+from typer import Argument, Exit, Option
 
 from pumpmesh.cli.options import (
     DurationOption,
@@ -15,7 +15,7 @@ from pumpmesh.cli.options import (
     open_scenario,
 )
 from pumpmesh.cli.terminal import print_json, print_table, progress, tell
-from pumpmesh.report.tables import phase_table
+from pumpmesh.report.tables import Table, phase_table
 from topology.errors import InputError
 
 OutOption = Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder in runs/.")]
@@ -79,3 +79,66 @@ def run(
         print_table(phase_table(result.summary))
         print(f"{result.verdict}\nReport: {folder / 'report.html'}")
     raise Exit(0 if result.ok else 1)
+
+
+def init(
+    file: Annotated[
+        str, Argument(metavar="FILE.inp", help="An EPANET file, or a scenario with edits to one.")
+    ],
+    min_pressure: Annotated[str, Option(metavar="P", help="For every consumer, as in 20m.")],
+    out: Annotated[Path, Option("--out", "-o", metavar="SCENARIO.toml")],
+    max_pressure: Annotated[str | None, Option(metavar="P", help="For every consumer.")] = None,
+    force: Annotated[bool, Option("--force", help="Overwrite the scenario.")] = False,
+) -> None:
+    """Draft a scenario for your own network: roles, critical points, limits and gains."""
+    from agents.process import run_to_the_end
+    from pumpmesh.commissioning.draft import draft_scenario
+
+    draft = run_to_the_end(draft_scenario(file, out, min_pressure, max_pressure, force))
+    if draft is None:
+        raise Exit(1)
+    rows = [
+        [
+            ", ".join(pump.id for pump in station.pumps),
+            station.role or "as it is",
+            ", ".join(station.keys.get("critical_point", ())) if station.role else "",
+            station.reason,
+        ]
+        for station in draft.stations
+    ]
+    if rows:
+        print_table(Table("", ["Pumps", "Role", "Critical points", "Why"], rows, text_columns=4))
+    for note in draft.notes:
+        print(note)
+    if not draft.written:
+        raise Exit(1)
+    print(f"Wrote {out}. Next: pumpmesh compare {out}")
+
+
+def compare(
+    scenario: ScenarioArgument,
+    out: OutOption = None,
+    duration: DurationOption = None,
+    plant: PlantOption = None,
+    settings: SetOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Run the same days under pumpmesh and under its alternatives."""
+    from agents.process import run_to_the_end
+    from pumpmesh.comparisons import compare_scenario
+
+    loaded = open_scenario(scenario, settings, plant__engine=plant, duration=duration)
+    tell(loaded.notes)
+    folder = out or new_folder(f"{Path(scenario).stem}-compare")
+    with progress(scenario, 1.0) as advance:
+        comparison = run_to_the_end(compare_scenario(loaded, folder, advance))
+    if comparison is None:
+        tell(["Interrupted."])
+        raise Exit(1)
+    if json:
+        print_json(comparison.data)
+    else:
+        for table in comparison.tables:
+            print_table(table)
+        print(*comparison.notes, comparison.verdict, f"Report: {folder / 'report.html'}", sep="\n")
+    raise Exit(0 if comparison.ok else 1)

@@ -1,6 +1,5 @@
 """The report of one run (after figures 6.11 to 6.13 of Mølgaard and Pétursson)."""
 
-from collections.abc import Sequence
 from html import escape
 from itertools import islice
 
@@ -11,7 +10,6 @@ from pumpmesh.report.drawing import drawing
 from pumpmesh.report.page import Drawing, render
 from pumpmesh.report.tables import Table, number, phase_table, pressure_table
 from pumpmesh.runs.result import Result
-from pumpmesh.runs.yardstick import Slice
 from pumpmesh.scenario.model import Scenario
 
 _MODE_COLOURS = {"auto": "#2e8540", "hold": "#e0a100", "fallback": "#d1620a", "fault": "#c0392b"}
@@ -23,7 +21,7 @@ def network_drawing(scenario: Scenario) -> Drawing:
     return Drawing("The network", drawing(scenario.network, roles, scenario.critical_points))
 
 
-def run_report(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> str:
+def run_report(scenario: Scenario, result: Result) -> str:
     summary = result.summary
     notes = list(summary["notes"])
     if scenario.relation.inexact:
@@ -35,7 +33,7 @@ def run_report(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> s
                 "than the true optimum."
             )
     sections: list[Table | Chart | Drawing] = [phase_table(summary), network_drawing(scenario)]
-    sections += _charts(scenario, result, slices)
+    sections += _charts(scenario, result)
     if summary["events"]:
         sections += [_timeline(scenario, result), _event_table(result)]
     if summary["pressure"]:
@@ -51,13 +49,13 @@ def run_report(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> s
     )
 
 
-def _charts(scenario: Scenario, result: Result, slices: Sequence[Slice]) -> list[Chart]:
+def _charts(scenario: Scenario, result: Result) -> list[Chart]:
     unit, axis = time_axis(result.summary["duration_s"])
     time, network = result["time_s"] / unit, scenario.network
     kilo = 1000 if result["total.power_w"].max() > 2000 else 1
     power = Chart("Power against the optimum", axis, "Power (kW)" if kilo > 1 else "Power (W)")
     power.line("All pumps", time, result["total.power_w"] / kilo)
-    if slices:
+    if slices := result.slices:
         times = np.array([(piece.start, piece.end) for piece in slices]).ravel() / unit
         levels = np.repeat([piece.optimum.power_w / kilo for piece in slices], 2)
         power.line("Optimum", times, levels, GREY, dash="dash", width=1.2)

@@ -20,7 +20,7 @@ from topology.curves import HeadPoints, HeadPolynomial
 from topology.links import Pump
 from topology.network import Network
 
-_LOOP_GAIN = 0.4  # of a pressure error, taken out in each period unless `ki` is given
+LOOP_GAIN = 0.4  # of a pressure error, taken out in each period unless `ki` is given
 _RESPONSE = 4.0  # the optimiser's time, in integral times of the slowest pressure loop
 _DIP = 0.015  # of the reference: what a falling supply may cost a critical point
 _ALL_NODES_UP_TO = 200  # larger networks record only critical points and `record`
@@ -91,10 +91,10 @@ class Configs:
             low = loop.min_speed
             value = min(max(math.sqrt(value / loop.curves.head[0]), low), loop.max_speed)
         # A supply pump keeps step with the others' fallback. Nobody else holds a local pump's
-        # points, so it begins sooner; and slowly, as it takes pressure from its neighbours.
+        # points, so it begins at once; but slowly, as it takes pressure from its neighbours.
         after, ramp = safety.fallback_after_s, safety.ramp_s
         if table.role == "local":
-            after, ramp = safety.stale_after_s / 5, 10 * ramp
+            after, ramp = 0.0, 10 * ramp
         rate = max(value - low, 1e-9) / ramp
         return SafeState(action="raise", value=value, after_s=after, rate=rate)
 
@@ -173,7 +173,7 @@ class Configs:
         loops = {}
         for name, reference in self.scenario.references.items():
             table, pump = self.scenario.agents[name], self.scenario.network.pumps[name]
-            ki = table.ki or _LOOP_GAIN / self._lag(pump)
+            ki = table.ki or LOOP_GAIN / self._lag(pump)
             suits_feed_forward = pump.drive == "lift" and self._spec.optimizer.name != "thesis"
             loops[name] = s.PressureLoop(
                 critical_points=table.critical_point,
@@ -193,7 +193,7 @@ class Configs:
     def _optimizer(self) -> s.Optimizer:
         table, period, scenario = self._spec.optimizer, self._spec.period, self.scenario
         local = {n: loop for n, loop in self._loops.items() if scenario.agents[n].role == "local"}
-        integral_time = max((1 / loop.ki for loop in local.values()), default=period / _LOOP_GAIN)
+        integral_time = max((1 / loop.ki for loop in local.values()), default=period / LOOP_GAIN)
         # A falling supply leaves a critical point behind by its rate times the loop's lag.
         descents = [
             _DIP
@@ -237,7 +237,7 @@ class Configs:
             min_speed=table.min_speed,
             max_speed=table.max_speed,
             kp=table.speed_kp,
-            ki=_LOOP_GAIN / self._lag(pump) if table.speed_ki is None else table.speed_ki,
+            ki=LOOP_GAIN / self._lag(pump) if table.speed_ki is None else table.speed_ki,
             count=table.count,
             max_power_w=table.max_power,
             filter_s=table.filter or 10 * self._spec.period,

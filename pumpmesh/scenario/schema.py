@@ -147,6 +147,7 @@ class ScenarioFile(Table):
     seed: int = 0
     min_pressure: f.Pressure | None = None
     tolerance: f.Fraction = 0.02
+    compare: Literal["energy"] = "energy"
     record: f.Names = ()
     faults: tuple[str, ...] = ()
     plant: PlantTable = PlantTable()

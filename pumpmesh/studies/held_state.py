@@ -17,6 +17,7 @@ from topology.curves import HeadPoints, HeadPolynomial
 from topology.links import Pump
 
 _TOLERANCE = 1e-8  # of the pumps' lift
+_ROUGH_TOLERANCE = 1e-5  # all that can be had where check valves hover at no flow
 _NUDGE = 1e-4
 _UNLIMITED = 1e3  # bar
 
@@ -122,7 +123,7 @@ class HeldState:
         for name, reference in scenario.references.items():
             self._references[self.index[name]] = reference.at(moment.time)
 
-    def _evaluate(self, lifts: Floats) -> None:
+    def evaluate(self, lifts: Floats) -> None:
         """Sets `errors`, the pumps' own limits `low` and `high`, and the `cap` by max_pressure."""
         self.lifts = lifts
         for link, lift in zip(self._links, lifts.tolist(), strict=True):
@@ -149,12 +150,13 @@ class HeldState:
 
     def solve(self, supply: Floats) -> None:
         """Find the local lifts for these supply lifts, by Newton's method within the limits."""
-        self._evaluate(np.where(self.is_local, self.lifts, supply))
+        self.evaluate(np.where(self.is_local, self.lifts, supply))
         before, damping = np.inf, 1.0
         for iteration in range(200):
             target = self._target(supply)
             residual = float(np.abs(target - self.lifts).max(initial=0.0))
-            if residual < _TOLERANCE * self._scale:
+            stalled = residual > before / 2 and residual < _ROUGH_TOLERANCE * self._scale
+            if residual < _TOLERANCE * self._scale or stalled:
                 return
             if residual > 0.3 * before and iteration % 3 == 2:
                 self._measure_response()
@@ -167,16 +169,16 @@ class HeldState:
                 response = self._response[np.ix_(free, free)] - 1e-3 * np.eye(free.sum())
                 foreseen = self.errors[free] + self._response[np.ix_(free, ~free)] @ step[~free]
                 step[free] = -np.linalg.solve(response, foreseen) * max(damping, 1e-3)
-            self._evaluate(np.clip(self.lifts + step, self.low, self.cap))
+            self.evaluate(np.clip(self.lifts + step, self.low, self.cap))
 
     def _measure_response(self) -> None:
         lifts, errors, nudge = self.lifts, self.errors, _NUDGE * self._scale
         for k in np.flatnonzero(self.is_local):
             nudged = lifts.copy()
             nudged[k] += nudge
-            self._evaluate(nudged)
+            self.evaluate(nudged)
             self._response[:, k] = (self.errors - errors) / nudge
-        self._evaluate(lifts)
+        self.evaluate(lifts)
 
     def pump(self, name: str) -> PumpState:
         pump = self.network.pumps[name]

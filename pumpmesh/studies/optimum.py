@@ -29,6 +29,7 @@ class Optimum:
     time_s: float
     power_w: float
     dp_bar: dict[str, float]
+    discharge_bar: dict[str, float]
     flow_m3h: dict[str, float]
     pump_power_w: dict[str, float]
     pressure_bar: dict[str, float]  # at the critical points
@@ -80,6 +81,10 @@ class OptimumSearch:
             time_s=moment.time,
             power_w=sum(pump.power for pump in pumps.values()),
             dp_bar={name: pump.lift for name, pump in pumps.items()},
+            discharge_bar={
+                name: state.pressures.item(scenario.network.node_index[pump.end])
+                for name, pump in scenario.network.pumps.items()
+            },
             flow_m3h={name: pump.flow for name, pump in pumps.items()},
             pump_power_w={name: pump.power for name, pump in pumps.items()},
             pressure_bar=pressures,

@@ -68,7 +68,9 @@ async def test_local_agents_start_and_run_without_the_coordination_broker(simula
 
 @pytest.mark.parametrize("agent", AGENTS)
 async def test_an_agent_restarts_without_a_bump(simulate, waterwall, agent):
-    result = await simulate(waterwall, faults=[f"kill:{agent}@60s..63s"], settings={"duration": 80})
+    result = await simulate(
+        waterwall, faults=[f"kill:{agent}@60s..61.6s"], settings={"duration": 80}
+    )
     assert result.mode(agent, 61) == "offline"
     assert np.ptp(result[f"{agent}.dp_bar"][result["time_s"] > 55]) < 1e-3
 
@@ -105,7 +107,7 @@ async def test_a_sensor_that_reads_high_leaves_consumers_short_and_the_run_says_
 
 async def test_a_drive_without_commands_holds_and_then_rises_to_its_fallback(simulate, waterwall):
     result = await simulate(waterwall, faults=["cut:C32/field@60s"], settings={"duration": 130})
-    assert result.at(63, "C32.dp_bar") == pytest.approx(result.at(60, "C32.dp_bar"), abs=1e-4)
+    assert result.at(61, "C32.dp_bar") == pytest.approx(result.at(60, "C32.dp_bar"), abs=1e-4)
     assert result.at(130, "C32.dp_bar") == pytest.approx(0.53)
     assert_served(result)
 

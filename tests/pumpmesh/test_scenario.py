@@ -34,7 +34,7 @@ VILLAGE = (ROOT / "tests/support/village.inp").read_text()
         (
             'rise = "1 m"',
             'rise = "3 m" }\n'
-'X = { from = "n20", to = "n21", length = 1, diameter = "1 mm", manning = 1, rise = 2',
+            'X = { from = "n20", to = "n21", length = 1, diameter = "1 mm", manning = 1, rise = 2',
             ".rise: n2",
         ),
         ('"200 s"', '"500 s"', "pumps.C18.reference: the steps must begin at 0 s, come in order"),

@@ -1,0 +1,1 @@
+"""`pumpmesh init`: from a network to a scenario with agents."""
