@@ -4,11 +4,11 @@ import json
 import os
 import tomllib
 from pathlib import Path
-from typing import Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import BaseModel, ConfigDict, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from agents.control.settings import ControlSettings
+from agents.control.settings import ControlSettings, HatchSettings
 from broker.endpoint import Endpoint
 
 CONFIG_VERSION = 1
@@ -45,7 +45,7 @@ class PumpConfig(AgentConfig):
     start_mode: Literal["auto", "manual", "off", "shadow"] = "auto"
     state_file: Path | None = None  # keeps the operator's orders over a restart
     coordination_link: Endpoint | None = None  # the field link's broker unless given
-    control: ControlSettings
+    control: Annotated[ControlSettings | HatchSettings, Field(discriminator="role")]
 
     @property
     def orders_file(self) -> Path | None:
@@ -54,11 +54,6 @@ class PumpConfig(AgentConfig):
         return (
             Path(folder) / self.state_file.name if folder and self.state_file else self.state_file
         )
-
-    @property
-    def hears(self) -> list[str]:
-        supply = self.control.supply
-        return [supply.lead] if supply.lead else list(supply.peers)
 
 
 Config = TypeVar("Config", bound=ConfigFile)

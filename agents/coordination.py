@@ -35,11 +35,11 @@ class Listener:
         self._inbox: Inbox[Derivative] | Inbox[Setpoint] = (
             Inbox(Derivative, dropped) if leads else Inbox(Setpoint, dropped)
         )
-        self._senders = {name: _Sender() for name in config.hears}
-        self.news = {name: News() for name in config.hears}
+        self._senders = {name: _Sender() for name in config.control.hears}
+        self.news = {name: News() for name in config.control.hears}
         self._name_of = {
             Topics(config.site).of(name, "derivative" if leads else "setpoint"): name
-            for name in config.hears
+            for name in config.control.hears
         }
         for topic in self._name_of:
             link.subscribe(topic, self._on_message)

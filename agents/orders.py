@@ -9,7 +9,7 @@ from pathlib import Path
 from pydantic import TypeAdapter
 
 from agents.config import CONFIG_VERSION, ConfigError, read_table
-from agents.control.controller import Orders
+from agents.control.signals import Orders
 
 log = logging.getLogger(__name__)
 

@@ -32,6 +32,7 @@ class GuardedOutput:
         self._safe = safe
         self.value: float | None = None  # None until an agent has taken control
         self.running = 1
+        self.assist = False
         self._expiry = 0.0
 
     def accept(self, command: Command, clock: str, now: float) -> bool:
@@ -43,6 +44,7 @@ class GuardedOutput:
             self.value = None
         elif command.value is not None:
             self.value, self.running, self._expiry = command.value, command.running, expiry
+            self.assist = command.assist
         return True
 
     def has_expired(self, now: float) -> bool:

@@ -6,8 +6,10 @@ from collections import Counter
 from dataclasses import replace
 
 from agents.config import PumpConfig
-from agents.control.controller import Orders, Output, PumpController
-from agents.control.signals import Measurement
+from agents.control.controller import PumpController
+from agents.control.hatch import HatchController
+from agents.control.settings import HatchSettings
+from agents.control.signals import Measurement, Orders, Output
 from agents.coordination import Listener
 from agents.orders import load_orders, save_orders
 from broker.faults import FaultyPath
@@ -30,6 +32,7 @@ log = logging.getLogger(__name__)
 
 COMMAND_LIFE = 5  # periods; also the gap in the samples after which the loop starts afresh
 MIN_COMMAND_LIFE = 2.0  # s
+_MAX_REFERENCE = 40.0  # bar
 _STATUS_EVERY = 1.0  # s of wall time
 _SHADOW_LOG_EVERY = 10.0  # s
 
@@ -39,7 +42,11 @@ class PumpAgent:
         self.config = config
         self._field, self._coordination = field, coordination
         orders = load_orders(config.orders_file, Orders(config.start_mode))
-        self.controller = PumpController(config.control, orders)
+        self.controller = (
+            HatchController(config.control, orders)
+            if isinstance(config.control, HatchSettings)
+            else PumpController(config.control, orders)
+        )
         self.dropped: Counter[str] = Counter()
         self._stamper = Stamper(config.name)
         self._samples = Inbox(Sample, self.dropped)
@@ -174,6 +181,8 @@ class PumpAgent:
             sample.speed,
             sample.running,
             sample.level_m,
+            sample.demand_m3h,
+            sample.opening,
         )
         if sample.quality == "bad":
             measurement = Measurement()
@@ -183,19 +192,21 @@ class PumpAgent:
         self._report(output.mode, output.alarms)
         if output.mode == "shadow" and not 0 <= self._time - self._logged_at < _SHADOW_LOG_EVERY:
             self._logged_at = self._time
-            flow = self.controller.drive.flow
+            flow = self.controller.flow
             log.info("would command %.4g at flow %s from %s", output.command, flow, measurement)
         return output
 
     def _answer(self, sample: Sample, output: Output | None, tick: Sample | None = None) -> bytes:
         stamp = self._stamper.stamp(sample.time_s, sample.clock)
-        if output:
+        has_a_part = output is not None and (output.terms or output.setpoint is not None)
+        if output and has_a_part:
             self._publish_own_part(output, stamp)
-        on_time = output is not None and (tick is None or tick.seq == sample.seq)
+        on_time = bool(has_a_part) and (tick is None or tick.seq == sample.seq)
         payload = Command(
             **stamp,
             value=output.command if output and output.mode != "shadow" else None,
             running=output.running if output else 1,
+            assist=output.assist if output else False,
             valid_for_s=self._life,
             mode=self._mode,
             alarms=self._alarms,
@@ -237,7 +248,7 @@ class PumpAgent:
         if order.mode is not None:
             orders = replace(orders, mode=order.mode, value=order.value)
         if order.reference_bar is not None:
-            if not 0 <= order.reference_bar <= self.config.control.safety.max_reading_bar:
+            if not 0 <= order.reference_bar <= _MAX_REFERENCE:
                 self.dropped["malformed"] += 1
                 return
             orders = replace(orders, reference_bar=order.reference_bar)
@@ -264,7 +275,7 @@ class PumpAgent:
             alarms=self._alarms,
             link_age_s=max((news.age for news in self._listener.news.values()), default=None),
             reference_bar=self.controller.reference,
-            flow_m3h=self.controller.drive.flow,
+            flow_m3h=self.controller.flow,
             dropped=dict(self.dropped),
         )
         self._field.publish(self._status_topic, status.encode(), retain=True)

@@ -4,7 +4,8 @@ import random
 from unittest.mock import patch
 
 import pumpmesh
-from agents.control.controller import Output, PumpController
+from agents.control.controller import PumpController
+from agents.control.signals import Output
 
 _TARGETS = ("all", "all", "C2", "C16", "C18", "C25", "C32")
 

@@ -66,6 +66,8 @@ class Sample(Message):
     speed: Number | None = Field(None, description="A fraction of the rated speed.")
     running: int | None = Field(None, ge=0, description="How many pumps of the set run.")
     level_m: Number | None = None
+    demand_m3h: Number | None = Field(None, description="As metered at the consumers.")
+    opening: Number | None = Field(None, description="Of a hatch, as a part of its travel.")
     reference_bar: Number | None = Field(None, description="Replaces the configured reference.")
     lockstep: Lockstep | None = None
 
@@ -74,9 +76,11 @@ class Command(Message):
     """The answer to a sample."""
 
     value: Annotated[Number, Field(ge=0)] | None = Field(
-        None, description="Lift in bar, speed or flow, as the drive takes; null for no order."
+        None,
+        description="Lift in bar, speed, flow or opening, as the drive takes; null for no order.",
     )
     running: int = Field(1, ge=0, description="How many pumps of the set are to run.")
+    assist: bool = Field(False, description="Whether a station's small pump is to run as well.")
     valid_for_s: float = Field(gt=0, description="Counted from time_s.")
     mode: Mode
     alarms: tuple[Name, ...] = ()

@@ -11,7 +11,7 @@ from topology.links import ControlValve
 from topology.network import Network
 
 Floats = NDArray[np.float64]
-EngineName = Literal["rigid", "epanet"]
+EngineName = Literal["rigid", "epanet", "elastic"]
 
 
 class SimulationError(RuntimeError):
@@ -52,12 +52,17 @@ class Engine(Protocol):
     def close(self) -> None: ...
 
 
-def create_engine(name: EngineName, network: Network) -> Engine:
+def create_engine(name: EngineName, network: Network, step: float = 1.0) -> Engine:
+    """Only the elastic engine has a `step` of its own."""
     # Each engine brings a heavy import of its own.
     if name == "epanet":
         from sim_plant.epanet_engine import EpanetEngine
 
         return EpanetEngine(network)
+    if name == "elastic":
+        from sim_plant.elastic.engine import ElasticEngine
+
+        return ElasticEngine(network, step)
     from sim_plant.rigid.engine import RigidEngine
 
     return RigidEngine(network)

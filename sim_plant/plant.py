@@ -64,7 +64,7 @@ class Plant:
         self, network: Network, engine: EngineName, step: float, commanded: Collection[str]
     ) -> None:
         self.network = network
-        self.engine = create_engine(engine, network)
+        self.engine = create_engine(engine, network, step)
         self.step = step
         self.drives = {name: PumpDrive(network.pumps[name]) for name in commanded}
         self.motors = {name: ValveMotor(valve) for name, valve in network.valves.items()}
@@ -113,6 +113,9 @@ class Plant:
 
     def pressure(self, node: str) -> float:
         return self.pressures.item(self.network.node_index[node])
+
+    def flow(self, link: str) -> float:
+        return self.flows.item(self.network.link_index[link])
 
     def level(self, tank: str) -> float:
         return self.pressure(tank) / self.network.bar_per_m

@@ -2,42 +2,46 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Literal
 
-from agents.control.blocks import towards
+from agents.control.blocks import Persistence, towards
 from agents.control.drives import DirectDrive, Drive, SpeedDrive
-from agents.control.local import Local, PressurePI
+from agents.control.excitation import command_at
+from agents.control.local import Local, PressureLaw, PressurePI
 from agents.control.plausibility import Plausibility
+from agents.control.predictive import Predictive
 from agents.control.protection import CutOuts, RunTimes
-from agents.control.settings import ControlSettings
-from agents.control.signals import Limits, Measurement, Mode, News, Role, Situation, Terms
+from agents.control.remote import RemoteLaw
+from agents.control.settings import ControlSettings, Curves, PressureLoop
+from agents.control.signals import (
+    Limits,
+    Measurement,
+    Mode,
+    News,
+    Orders,
+    Output,
+    Role,
+    Situation,
+)
+from agents.control.station import StationPI, StationPID
 from agents.control.supply import Follower, Lead
 from agents.control.tower import Tower
 
 
-@dataclass
-class Orders:
-    """What the operator has asked for."""
-
-    mode: Literal["auto", "manual", "off", "shadow"] = "auto"
-    value: float | None = None  # in manual mode; None keeps the present command
-    reference_bar: float | None = None
-
-
-@dataclass(slots=True)
-class Output:
-    command: float  # in shadow mode, what it would have been
-    running: int
-    mode: Mode
-    alarms: tuple[str, ...]
-    terms: Terms | None
-    setpoint: float | None
+def _pressure_law(settings: ControlSettings, loop: PressureLoop) -> PressureLaw:
+    speed = settings.speed
+    if loop.law == "pi":
+        return PressurePI(loop)
+    if loop.law == "predictive":
+        return Predictive(loop, settings.period_s)
+    if loop.law.startswith("station") and speed:
+        return StationPID(loop, speed) if loop.law == "station-pid" else StationPI(loop, speed)
+    flat = Curves(head=(settings.ratings.max_lift_bar, 0.0, 0.0))
+    return RemoteLaw(loop, speed.curves if speed else flat, settings.period_s)
 
 
 def _role(settings: ControlSettings) -> Role:
     if settings.role == "local" and settings.pressure:
-        return Local(settings, PressurePI(settings.pressure))
+        return Local(settings, _pressure_law(settings, settings.pressure))
     if settings.role == "tower" and settings.level:
         return Tower(settings, settings.level)
     return Lead(settings) if settings.role == "lead" else Follower(settings)
@@ -50,13 +54,14 @@ class PumpController:
         self.scheduled_reference: float | None = None
         self.drive: Drive = DirectDrive(settings)
         if settings.ratings.drive == "speed" and settings.speed:
-            self.drive = SpeedDrive(settings, settings.speed, closed_loop=True)
+            self.drive = SpeedDrive(settings, settings.speed)
         self._role = _role(settings)
         self._plausibility = Plausibility(settings)
         self._cut_outs = CutOuts(settings.safety)
         self._run_times = RunTimes(settings.safety)
         self._command: float | None = None
         self._in_control = False
+        self._excited = Persistence()
 
     @property
     def reference(self) -> float | None:
@@ -64,6 +69,10 @@ class PumpController:
             return None
         choices = (self.orders.reference_bar, self.scheduled_reference)
         return next((r for r in choices if r is not None), self.settings.pressure.reference_bar)
+
+    @property
+    def flow(self) -> float | None:
+        return self.drive.flow
 
     def lose_track(self) -> None:
         """After a gap the drive may be anywhere, so the next step starts from the sample."""
@@ -84,6 +93,11 @@ class PumpController:
         if not self._in_control:
             self._role.take_over(drive.demand_of(command), situation)
         decision = self._role.step(situation, dt)
+        assist = False
+        if decision.stages and mode == "auto":
+            drive.running, assist = decision.stages
+        plays = mode == "manual" and self.orders.value is None
+        played = self._excited.step(plays, dt) - dt
 
         cut_out = self._cut_outs.step(measurement, dt)
         slowed = command <= drive.range.low
@@ -94,6 +108,10 @@ class PumpController:
             command = drive.range.low
         elif mode in ("auto", "shadow"):
             command = towards(command, drive.step(decision.demand, measurement, dt), reach)
+        elif plays and self.settings.excitation:
+            command = towards(
+                command, drive.range.clip(command_at(self.settings.excitation, played)), reach
+            )
         else:
             ordered = command if self.orders.value is None else drive.range.clip(self.orders.value)
             ramp = (drive.range.high - drive.range.low) / self.settings.safety.ramp_s * dt
@@ -114,6 +132,7 @@ class PumpController:
             tuple(alarms),
             decision.terms,
             decision.setpoint,
+            assist and runs,
         )
 
     def _present_command(self, measurement: Measurement) -> float:
@@ -144,7 +163,16 @@ class PumpController:
             reach = Limits(reach.low, reach.clip(cap))
             if settings.role != "local":  # more supply would not help a local pump past it
                 limits = Limits(limits.low, limits.clip(cap))
-        return Situation(measurement, self._error(measurement), limits, reach, power_slope, news)
+        return Situation(
+            measurement,
+            self.reference or 0.0,
+            self._error(measurement),
+            limits,
+            reach,
+            drive.flow if measurement.flow is None else measurement.flow,
+            power_slope,
+            news,
+        )
 
     def _error(self, measurement: Measurement) -> float | None:
         loop, reference = self.settings.pressure, self.reference

@@ -74,14 +74,16 @@ class SpeedDrive:
     """The inner speed loop (Mølgaard and Pétursson, section 3.3.2), made linear.
 
     The speed is that whose shut-off lift a0·ω² equals the demand plus a PI's trim. The trim learns
-    what the flow takes off the curve, so the loop gain is near one at every speed. Without
-    `closed_loop`, for laws that choose the speed themselves, there is no trim.
+    what the flow takes off the curve, so the loop gain is near one at every speed. Laws
+    that choose the speed themselves get no trim.
     """
 
-    def __init__(self, settings: ControlSettings, loop: SpeedLoop, closed_loop: bool) -> None:
+    def __init__(self, settings: ControlSettings, loop: SpeedLoop) -> None:
         self._ratings = settings.ratings
         self._loop = loop
-        self._closed_loop = closed_loop
+        law = settings.pressure.law if settings.pressure and settings.role == "local" else "pi"
+        self._closed_loop = law in ("pi", "head-gain")
+        self._stages = loop.count > 1 and law != "station-pid"
         self._estimator = FlowEstimator(loop)
         self._staging = Staging(loop, settings.safety)
         self._trim = 0.0
@@ -132,7 +134,7 @@ class SpeedDrive:
             error = self._demand - measurement.lift
             self._trim += loop.ki * error * dt
         flat_out = demand >= self.demand_of(self.range.high) - 1e-9
-        if loop.count > 1:
+        if self._stages:
             lift = demand if self._closed_loop else measurement.lift or 0.0
             running = self._staging.step(lift, self.flow, flat_out, dt)
             self._trim -= self._gain_of_staging(self.running, running) * self._closed_loop

@@ -15,6 +15,9 @@ _SHORT = 0.005  # of the span: the excess at which the pump counts as out of lif
 
 
 class PressureLaw(Protocol):
+    @property
+    def stages(self) -> tuple[int, bool] | None: ...
+
     def take_over(self, lift: float, error: float, situation: Situation) -> None: ...
 
     def step(self, error: float, reach: Limits, situation: Situation, dt: float) -> float:
@@ -22,6 +25,8 @@ class PressureLaw(Protocol):
 
 
 class PressurePI:
+    stages = None
+
     def __init__(self, loop: PressureLoop) -> None:
         self._pi = PI(loop.kp, loop.ki, loop.ka)
         self._feeds_forward = loop.feed_forward
@@ -52,7 +57,8 @@ class Local:
     def take_over(self, demand: float, situation: Situation) -> None:
         self._lift = demand
         self._law.take_over(demand, situation.error or 0.0, situation)
-        self._easing, self._suction = True, None
+        # Only the PI can be in a hurry; the other laws are slow of themselves.
+        self._easing, self._suction = isinstance(self._law, PressurePI), None
 
     def step(self, situation: Situation, dt: float) -> Decision:
         error, settings = situation.error, self._settings
@@ -73,10 +79,11 @@ class Local:
         wanted = self._law.step(error, reach, situation, dt)
         self._lift = reach.clip(wanted)
 
-        short = wanted - situation.reach.high > _SHORT * settings.ratings.span
+        short = wanted - situation.limits.high > _SHORT * settings.ratings.span
         starved = self._short.step(short, dt) > settings.safety.fallback_after_s
         terms = Terms(situation.power_slope, self._penalty(wanted, situation.limits))
-        return Decision(self._lift, "auto", terms, alarm="out of lift" if starved else None)
+        alarm = "out of lift" if starved else None
+        return Decision(self._lift, "auto", terms, alarm=alarm, stages=self._law.stages)
 
     def _penalty(self, wanted: float, limits: Limits) -> float:
         optimizer = self._settings.optimizer

@@ -20,6 +20,13 @@ def lift_per_speed(curves: Curves, flow: float, speed: float) -> float:
     return 2 * a0 * speed + a1 * flow - (2 - n) * friction
 
 
+def lift_per_flow(curves: Curves, flow: float, speed: float) -> float:
+    """∂lift/∂q at constant speed."""
+    _, a1, a2 = curves.head
+    n = curves.head_exponent
+    return a1 * speed - n * a2 * math.pow(max(abs(flow), 1e-9), n - 1) * math.pow(speed, 2 - n)
+
+
 def speed_for(curves: Curves, flow: float, wanted: float) -> float:
     """The speed that gives this lift at this flow."""
     speed = 2.0

@@ -8,7 +8,10 @@ from annotated_types import Ge, Gt, Le
 Positive = Annotated[float, Gt(0)]
 NonNegative = Annotated[float, Ge(0)]
 OptimizerName = Literal["auto", "thesis", "off"]
-LawName = Literal["pi"]
+LawName = Literal[
+    "pi", "head-gain", "pc", "pcm", "lcf", "dcf", "lvf", "predictive", "station-pid", "station-pi",
+]  # fmt: skip
+FlowChange = Literal["settled", "scaled", "interval"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +51,7 @@ class SpeedLoop:
     kp: NonNegative = 0.1
     ki: NonNegative = 0.5
     count: Annotated[int, Ge(1)] = 1
+    has_assist: bool = False  # a smaller pump beside the set, which station-pid stages
     max_power_w: Positive | None = None
     filter_s: Positive = 2.0  # of the signals that the flow is estimated from
     min_estimate_speed: Positive = 0.1
@@ -67,6 +71,17 @@ class PressureLoop:
     ka: Positive
     feed_forward: bool = False  # take changes of suction pressure off the lift at once
     droop_bar: NonNegative = 0.0  # how much higher the reference is at no flow than at max_flow
+    # For the remote laws.
+    interval_s: Positive = 300.0
+    gain: Positive | None = None  # per bar for pc and pcm
+    sensitivity: Positive = 1.0
+    average_s: NonNegative = 0.0
+    flow_change: FlowChange = "settled"
+    settle_s: NonNegative = 0.0
+    # For the station's laws.
+    kd: NonNegative = 0.0
+    filter_hz: Positive = 0.025
+    filter_damping: Annotated[float, Ge(1)] = 1.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,6 +135,39 @@ class Safety:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Excitation:
+    """What manual mode plays when it is given no value."""
+
+    times_s: tuple[float, ...]
+    values: tuple[NonNegative, ...]
+    repeat_s: Positive | None = None
+
+    def __post_init__(self) -> None:
+        if not 0 < len(self.times_s) == len(self.values):
+            raise ValueError("there must be one value for each time")
+
+
+@dataclass(frozen=True, kw_only=True)
+class HatchSettings:
+    """Openings are parts of the full travel."""
+
+    role: Literal["hatch"] = "hatch"
+    period_s: Positive
+    low_m: float
+    high_m: float
+    step: Positive
+    min_opening: NonNegative = 0.0
+    max_opening: Positive = 1.0
+    pause_s: NonNegative = 30.0
+    wait_s: NonNegative = 480.0
+    flow_per_step_m3h: Positive | None = None
+
+    @property
+    def hears(self) -> tuple[str, ...]:
+        return ()
+
+
+@dataclass(frozen=True, kw_only=True)
 class ControlSettings:
     role: Literal["local", "lead", "follower", "tower"]
     period_s: Positive
@@ -130,17 +178,24 @@ class ControlSettings:
     supply: Supply = field(default_factory=Supply)
     optimizer: Optimizer = field(default_factory=Optimizer)
     safety: Safety = field(default_factory=Safety)
+    excitation: Excitation | None = None
+
+    @property
+    def hears(self) -> tuple[str, ...]:
+        """The agents that it listens to on the coordination link."""
+        return (self.supply.lead,) if self.supply.lead else tuple(self.supply.peers)
 
     def __post_init__(self) -> None:
         tower, drive = self.role == "tower", self.ratings.drive
         shares = self.pressure is not None and self.pressure.droop_bar > 0
+        by_station = self.pressure is not None and self.pressure.law.startswith("station")
         for applies, given, need in (
             (self.role == "local", self.pressure, "a local agent needs a pressure table"),
             (self.role == "follower", self.supply.lead, "a follower needs supply.lead"),
             (tower, self.level, "a tower agent needs a level table"),
             (tower != (drive == "flow"), None, "tower agents, and only they, have a flow drive"),
             (tower or shares, self.ratings.max_flow_m3h, "ratings.max_flow_m3h is needed"),
-            (drive == "speed", self.speed, "a speed drive needs a speed table"),
+            (drive == "speed" or by_station, self.speed, "this drive or law needs a speed table"),
         ):
             if applies and given is None:
                 raise ValueError(need)

@@ -20,6 +20,8 @@ class Measurement:
     speed: float | None = None
     running: int | None = None
     level: float | None = None
+    demand: float | None = None  # as metered at the consumers
+    opening: float | None = None  # of a hatch
 
     @property
     def discharge(self) -> float | None:
@@ -59,9 +61,11 @@ class Situation:
     """All that a role decides from."""
 
     measurement: Measurement
+    reference: float
     error: float | None  # reference less pressure at the worst critical point; None if unknown
     limits: Limits  # of the pump
     reach: Limits  # what is allowed now, with rate and pressure limits
+    flow: float | None  # measured or estimated
     power_slope: float | None  # dP/du
     news: Mapping[str, News]
 
@@ -73,6 +77,7 @@ class Decision:
     terms: Terms | None = None
     setpoint: float | None = None
     alarm: str | None = None
+    stages: tuple[int, bool] | None = None  # from a law that stages: the set's count, the assist
 
 
 class Role(Protocol):
@@ -80,3 +85,23 @@ class Role(Protocol):
         """Go on from what the pump is doing now, without a bump."""
 
     def step(self, situation: Situation, dt: float) -> Decision: ...
+
+
+@dataclass
+class Orders:
+    """What the operator has asked for."""
+
+    mode: Literal["auto", "manual", "off", "shadow"] = "auto"
+    value: float | None = None  # in manual mode; None keeps the present command
+    reference_bar: float | None = None
+
+
+@dataclass(slots=True)
+class Output:
+    command: float  # in shadow mode, what it would have been
+    running: int
+    mode: Mode
+    alarms: tuple[str, ...]
+    terms: Terms | None = None
+    setpoint: float | None = None
+    assist: bool = False

@@ -18,7 +18,6 @@ from broker.faults import FaultyPath
 from broker.link import BrokerError, Link, Will
 from broker.messages import Command, LinkFault, LinkFaultKind, Lockstep, Stamper, Status
 from broker.topics import Topics
-from sim_plant.plant import Plant
 from sim_plant.sensors import Sensors
 from topology.errors import listing
 
@@ -38,7 +37,7 @@ class PlantAgent:
         self.config = config
         self._link = link
         self._supervisor = supervisor
-        self.plant = Plant(config.network, config.engine, config.step_s, config.stations)
+        self.plant = config.build_plant()
         self.faults = list(config.faults)
         self.time = 0.0
         self.sampled_at = -math.inf
@@ -223,8 +222,13 @@ class PlantAgent:
                 on_time = output.accept(command, self._stamper.boot, self.time)
                 self._exchange.dropped["expired"] += not on_time
         output.step(self.time, self.config.period_s)
-        if output.value is not None:
+        if output.value is not None and name in self.plant.motors:
+            self.plant.motors[name].ordered = min(output.value, 1.0)
+        elif output.value is not None:
             self.plant.drives[name].command(self.time, output.value, output.running)
+            if assist := self.config.stations[name].assist:
+                speed = output.value if output.assist and output.running else 0.0
+                self.plant.drives[assist].command(self.time, speed, int(speed > 0))
 
         if answer and answer[0].published and not self._broker_down:
             self._published.add(name)

@@ -10,6 +10,7 @@ from agents.control.settings import NonNegative, Positive
 from agents.outputs import SafeState
 from broker.messages import LinkFaultKind
 from sim_plant.engine import EngineName
+from sim_plant.plant import Plant
 from sim_plant.sensors import Noise
 from topology.network import Network
 from topology.schedule import TIME_TOLERANCE, Schedule
@@ -44,6 +45,8 @@ class Station(Table):
     reference: Schedule | None = None
     tank: str | None = None
     has_flow_meter: bool = True
+    assist: str | None = None  # a pump that takes the same speed when the agent says so
+    meters: tuple[str, ...] = ()  # links whose flows it also reads, as their sum
     hears: tuple[str, ...] = ()
     safe_state: SafeState = SafeState()
 
@@ -58,8 +61,14 @@ class SimulationConfig(ConfigFile):
     noise: Noise = Noise()
     min_pressure_bar: float | None = None  # that every consumer should have
     recorded_nodes: tuple[str, ...] = ()
+    recorded_links: tuple[str, ...] = ()
     timeseries_file: Path | None = None
     journal_file: Path | None = None
+
+    def build_plant(self) -> Plant:
+        assists = (station.assist for station in self.stations.values())
+        commanded = [name for name in (*self.stations, *assists) if name in self.network.pumps]
+        return Plant(self.network, self.engine, self.step_s, [name for name in commanded if name])
 
 
 class PlantConfig(SimulationConfig, AgentConfig):

@@ -21,12 +21,21 @@ class Instruments:
     def read(self, faults: Iterable[Fault] = ()) -> dict[str, Any]:
         """The fields of a sample. Faults act on what the agent controls: pressure or level."""
         station, plant, sensors = self._station, self._plant, self._sensors
-        noise, pump = sensors.noise, plant.pumps[self._name]
+        noise = sensors.noise
         watched = {node: sensors.pressure(plant.pressure(node)) for node in station.critical_points}
         if station.tank:
             watched[station.tank] = sensors.read(plant.level(station.tank), noise.level_m)
         watched = self._with_faults(watched, faults)
+        metered = None
+        if station.meters:
+            flow = sum(plant.flow(link) for link in station.meters)
+            metered = sensors.read(flow, noise.flow_m3h)
+        if motor := plant.motors.get(self._name):
+            level = watched.get(station.tank or "")
+            return {"level_m": level, "flow_m3h": metered, "opening": motor.opening}
+        pump = plant.pumps[self._name]
         return {
+            "demand_m3h": metered,
             "level_m": watched.pop(station.tank, None) if station.tank else None,
             "pressure_bar": watched,
             "dp_bar": sensors.read(pump.lift, noise.pressure_bar),

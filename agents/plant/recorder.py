@@ -53,6 +53,7 @@ class Recorder:
             names += [f"{pump.id}.running"] * (pump.count > 1)
         names += [f"{name}.reference_bar" for name, s in config.stations.items() if s.reference]
         names += [f"{name}.opening" for name in network.valves]
+        names += [f"{link}.flow_m3h" for link in config.recorded_links]
         names += [f"{node}.pressure_bar" for node in config.recorded_nodes]
         return names + [f"{tank}.level_m" for tank in network.tanks]
 
@@ -71,6 +72,7 @@ class Recorder:
             values += [state.running] * (pump.count > 1)
         values += references.values()
         values += [motor.opening for motor in plant.motors.values()]
+        values += map(plant.flow, self._config.recorded_links)
         values += plant.pressures[self._nodes].tolist()
         values += map(plant.level, network.tanks)
         self._timeseries.write(("%.9g," * len(values))[:-1] % tuple(values) + "\n")

@@ -21,7 +21,6 @@ from agents.field.modbus import from_words, to_words, width
 from agents.plant.config import SimulationConfig
 from agents.plant.instruments import Instruments
 from agents.plant.recorder import Recorder
-from sim_plant.plant import Plant
 from sim_plant.sensors import Sensors
 
 FAULT_REGISTER = 9999
@@ -39,7 +38,7 @@ class RigConfig(SimulationConfig):
 class VirtualRig:
     def __init__(self, config: RigConfig) -> None:
         self.config = config
-        self.plant = Plant(config.network, config.engine, config.step_s, config.stations)
+        self.plant = config.build_plant()
         self.faults: dict[int, int] = defaultdict(int)  # by unit
         self.writes = 0
         self.sampled_at = -math.inf

@@ -56,11 +56,13 @@ def deploy(
 ) -> None:
     """Write a folder for each pump's controller, and the broker's settings."""
     from agents.field.channels import Device
-    from pumpmesh.deploy.site import DeployOptions, Site
+    from pumpmesh.deploy.site import DeployOptions, Site, needs_simulation
 
     loaded = open_scenario(scenario, settings)
     wired = any(table.io for table in loaded.agents.values())
-    target = target or (Target.HARDWARE if wired else Target.RIG)
+    target = target or (
+        Target.HARDWARE if wired else Target.SIMULATION if needs_simulation(loaded) else Target.RIG
+    )
     host, _, port = rig.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 65536):
         raise InputError(f'--rig: "{rig}" is not HOST:PORT.')

@@ -30,7 +30,7 @@ def print_table(table: Table) -> None:
     for row in table.rows:
         shown.add_row(*row)
     Console(
-        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 120
+        markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 150
     ).print(shown)
     if table.caption:
         print(table.caption)

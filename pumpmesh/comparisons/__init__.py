@@ -4,13 +4,19 @@ import json
 from collections.abc import Callable
 from pathlib import Path
 
+from pumpmesh.comparisons.controllers import compare_controllers
 from pumpmesh.comparisons.energy import compare_energy
 from pumpmesh.comparisons.outcome import Comparison
+from pumpmesh.comparisons.station import compare_station
 from pumpmesh.report.page import render
 from pumpmesh.scenario.model import Scenario
 
 COMPARISON_VERSION = 1
-_STUDIES = {"energy": compare_energy}
+_STUDIES = {
+    "energy": compare_energy,
+    "controllers": compare_controllers,
+    "station": compare_station,
+}
 
 
 async def compare_scenario(

@@ -81,7 +81,7 @@ async def _check_agent(config: PumpConfig) -> list[Finding]:
     leads = config.control.role == "lead"
     peers = {
         topics.of(name, "derivative" if leads else "setpoint"): f"messages from {name}"
-        for name in config.hears
+        for name in config.control.hears
     }
     field, coordination = await asyncio.gather(
         _listen("field link", config.field_link, sample, wait),

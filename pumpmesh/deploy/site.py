@@ -40,6 +40,12 @@ def is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
+def needs_simulation(scenario: Scenario) -> bool:
+    return bool(scenario.spec.hatches) or any(
+        t.assist or t.demand_meters for t in scenario.agents.values()
+    )
+
+
 class Site:
     def __init__(self, scenario: Scenario, out: Path, options: DeployOptions) -> None:
         """Checks everything. Nothing is written before `write`."""
@@ -51,6 +57,11 @@ class Site:
             raise InputError(str(error)) from None
         if not tls:
             raise InputError("--broker: passwords cross this link, so it must be an mqtts:// URL.")
+        if needs_simulation(scenario) and options.target != "simulation":
+            raise InputError(
+                f"{scenario.name}: hatches, assist pumps and demand meters have no channels. "
+                "Use --target simulation."
+            )
         self._scenario, self._out, self._options = scenario, out, options
         self._configs, self._topics = Configs(scenario), Topics(scenario.site)
         self._maps: dict[str, ChannelMap] = {}
@@ -61,7 +72,7 @@ class Site:
             self._maps = rig_maps(scenario, options.rig) if options.target == "rig" else {}
         self._logins: dict[str, tuple[access.Account, str]] = {}
         self.services = [Service("broker", "broker", "mosquitto.conf")]
-        self.folders = files.folder_names(scenario.agents)
+        self.folders = files.folder_names(self._configs.every_agent)
 
     def write(self) -> None:
         out, options, scenario = self._out, self._options, self._scenario
@@ -79,7 +90,7 @@ class Site:
             rig = RigConfig(**simulation, listen=options.rig, channels=self._maps)
             files.write_config(out / "rig" / "rig.json", rig)
             self.services.append(Service("rig", "rig", "rig.json"))
-        for number, pump in enumerate(scenario.agents):
+        for number, pump in enumerate(self.folders):
             self._write_controller(number, pump)
         for account in (access.operator_account(self._topics), access.viewer_account(self._topics)):
             config = AgentConfig(
@@ -136,8 +147,8 @@ class Site:
 
     def _write_controller(self, number: int, pump: str) -> None:
         name, options, topics = self.folders[pump], self._options, self._topics
-        folder, control = self._out / name, self._configs.control[pump]
-        hears = [control.supply.lead] if control.supply.lead else list(control.supply.peers)
+        folder, control = self._out / name, self._configs.every_agent[pump]
+        hears = control.hears
         account = access.pump_account(topics, pump, hears, leads=control.role == "lead")
         field = coordination = self._login(name, account)
         if pump in self._maps:
@@ -165,7 +176,7 @@ class Site:
             self.services.append(Service(f"{name}-bridge", name, "bridge.toml", ports))
         config = self._configs.pump(pump, field, coordination, options.target == "simulation")
         # A real pump is first watched in shadow mode; an operator then puts it in auto.
-        start = {"start_mode": "shadow" if options.target == "hardware" else "auto"}
+        start = {"start_mode": "shadow" if options.target == "hardware" else config.start_mode}
         state = {"state_file": None if config.simulated else Path(f"orders-{options.target}.json")}
         files.write_config(folder / "agent.toml", config.model_copy(update=start | state))
         self.services.append(Service(name, name, "agent.toml"))

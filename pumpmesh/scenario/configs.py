@@ -14,15 +14,17 @@ from agents.outputs import SafeState
 from agents.plant.config import PlantConfig, SimulationConfig, Station
 from broker.endpoint import Endpoint
 from pumpmesh.scenario.model import Scenario
-from pumpmesh.scenario.schema import PumpTable
+from pumpmesh.scenario.schema import HatchTable, PumpTable
 from sim_plant.sensors import Noise
 from topology.curves import HeadPoints, HeadPolynomial
 from topology.links import Pump
 from topology.network import Network
+from topology.units import BAR_PER_M
 
 LOOP_GAIN = 0.4  # of a pressure error, taken out in each period unless `ki` is given
 _RESPONSE = 4.0  # the optimiser's time, in integral times of the slowest pressure loop
 _DIP = 0.015  # of the reference: what a falling supply may cost a critical point
+_INTERVAL = 5  # periods between the adjustments of a remote law
 _ALL_NODES_UP_TO = 200  # larger networks record only critical points and `record`
 
 
@@ -36,16 +38,36 @@ class Configs:
     def control(self) -> dict[str, s.ControlSettings]:
         return {name: self._control(name, table) for name, table in self.scenario.agents.items()}
 
+    @cached_property
+    def every_agent(self) -> dict[str, s.ControlSettings | s.HatchSettings]:
+        hatches = {name: self._hatch(table) for name, table in self._spec.hatches.items()}
+        return {**self.control, **hatches}
+
+    def _hatch(self, table: HatchTable) -> s.HatchSettings:
+        return s.HatchSettings(
+            period_s=self._spec.period,
+            low_m=table.band[0],
+            high_m=table.band[1],
+            step=table.step / table.travel,
+            min_opening=table.limits[0] / table.travel,
+            max_opening=table.limits[1] / table.travel,
+            pause_s=table.pause,
+            wait_s=table.wait,
+            flow_per_step_m3h=table.flow_per_step,
+        )
+
     def pump(
         self, name: str, field: Endpoint, coordination: Endpoint, simulated: bool
     ) -> PumpConfig:
+        excited = name in self.control and self.control[name].excitation
         return PumpConfig(
+            start_mode="manual" if excited else "auto",
             site=self.scenario.site,
             name=name,
             simulated=simulated,
             field_link=field,
             coordination_link=None if coordination == field else coordination,
-            control=self.control[name],
+            control=self.every_agent[name],
         )
 
     def plant(self, network: Network, field: Endpoint) -> PlantConfig:
@@ -61,18 +83,27 @@ class Configs:
     def simulation(self, network: Network) -> SimulationConfig:
         """`network` is the scenario's, with its pumps at their starting settings."""
         scenario, spec, noise = self.scenario, self._spec, self._spec.plant.noise
-        recorded = [*scenario.critical_points, *spec.record]
+        nodes = [name for name in spec.record if name in network.node_index]
+        links = [name for name in spec.record if name in network.link_index]
+        recorded = [*scenario.critical_points, *nodes]
         if len(network.nodes) <= _ALL_NODES_UP_TO:
-            recorded = [*network.junctions, *spec.record]
+            recorded = [*network.junctions, *nodes]
         return SimulationConfig(
             network=network,
-            stations={name: self._station(name, table) for name, table in scenario.agents.items()},
+            stations={name: self._station(name, table) for name, table in scenario.agents.items()}
+            | {
+                name: Station(role="hatch", tank=table.tank, meters=table.meters)
+                for name, table in spec.hatches.items()
+            },
             engine=spec.plant.engine,
             period_s=spec.period,
-            step_s=spec.plant.step or spec.period,
+            step_s=scenario.step,
             seed=spec.seed,
             noise=Noise(noise.pressure, noise.flow, noise.power, noise.level),
             min_pressure_bar=spec.min_pressure,
+            recorded_links=tuple(
+                dict.fromkeys(name for name in links if name not in network.pumps)
+            ),
             recorded_nodes=tuple(dict.fromkeys(recorded)),
         )
 
@@ -99,14 +130,15 @@ class Configs:
         return SafeState(action="raise", value=value, after_s=after, rate=rate)
 
     def _station(self, name: str, table: PumpTable) -> Station:
-        supply = self.control[name].supply
         return Station(
             role=self.control[name].role,
             critical_points=table.critical_point,
             reference=self.scenario.references.get(name),
             tank=table.tank if table.role == "tower" else None,
+            assist=table.assist,
+            meters=table.demand_meters,
             has_flow_meter=table.flow_meter,
-            hears=(supply.lead,) if supply.lead else tuple(supply.peers),
+            hears=self.control[name].hears,
             safe_state=self.safe_state(name),
         )
 
@@ -144,6 +176,9 @@ class Configs:
             supply=supply,
             optimizer=self._optimizer,
             safety=self._safety(table),
+            excitation=s.Excitation(times_s=plan.times, values=plan.values, repeat_s=plan.repeat)
+            if (plan := table.excitation)
+            else None,
         )
 
     @cached_property
@@ -174,7 +209,11 @@ class Configs:
         for name, reference in self.scenario.references.items():
             table, pump = self.scenario.agents[name], self.scenario.network.pumps[name]
             ki = table.ki or LOOP_GAIN / self._lag(pump)
-            suits_feed_forward = pump.drive == "lift" and self._spec.optimizer.name != "thesis"
+            suits_feed_forward = (
+                pump.drive == "lift"
+                and table.controller == "pi"
+                and self._spec.optimizer.name != "thesis"
+            )
             loops[name] = s.PressureLoop(
                 critical_points=table.critical_point,
                 reference_bar=reference.at(0),
@@ -186,6 +225,15 @@ class Configs:
                 if table.feed_forward is None
                 else table.feed_forward,
                 droop_bar=table.droop,
+                interval_s=table.interval or _INTERVAL * self._spec.period,
+                gain=_gain(table),
+                sensitivity=table.sensitivity,
+                average_s=table.average,
+                flow_change=table.flow_change,
+                settle_s=table.settle,
+                kd=table.kd,
+                filter_hz=table.filter_hz,
+                filter_damping=table.filter_damping,
             )
         return loops
 
@@ -193,12 +241,13 @@ class Configs:
     def _optimizer(self) -> s.Optimizer:
         table, period, scenario = self._spec.optimizer, self._spec.period, self.scenario
         local = {n: loop for n, loop in self._loops.items() if scenario.agents[n].role == "local"}
-        integral_time = max((1 / loop.ki for loop in local.values()), default=period / LOOP_GAIN)
+        lag = {n: 1 / loop.ki if loop.law == "pi" else loop.interval_s for n, loop in local.items()}
+        integral_time = max(lag.values(), default=period / LOOP_GAIN)
         # A falling supply leaves a critical point behind by its rate times the loop's lag.
         descents = [
             _DIP
             * max(min(scenario.references[name].values), 0.05)
-            / (1 / loop.ki if name in local and not loop.feed_forward else period)
+            / (lag[name] if name in lag and not loop.feed_forward else period)
             for name, loop in self._loops.items()
         ]
         return s.Optimizer(
@@ -239,9 +288,16 @@ class Configs:
             kp=table.speed_kp,
             ki=LOOP_GAIN / self._lag(pump) if table.speed_ki is None else table.speed_ki,
             count=table.count,
+            has_assist=table.assist is not None,
             max_power_w=table.max_power,
             filter_s=table.filter or 10 * self._spec.period,
         )
+
+
+def _gain(table: PumpTable) -> float | None:
+    """A scenario gives those of pc and pcm per metre, as Page et al. do."""
+    gain = next((value for law, value in table.gain.items() if law == table.controller), None)
+    return gain / BAR_PER_M if gain and table.controller != "dcf" else gain
 
 
 def _head_coefficients(pump: Pump, network: Network) -> tuple[tuple[float, float, float], float]:

@@ -97,23 +97,35 @@ def _fraction(value: object) -> float:
     return number
 
 
+def _command(value: object) -> float:
+    """A speed, a flow in m³/h, or a lift, which may have a unit."""
+    number = _quantity(value, "pressure")
+    if number < 0:
+        raise ValueError("a command cannot be negative.")
+    return number
+
+
 def _names(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]
 
 
-def _prbs(table: dict[str, Any], read: Callable[[object], float]) -> Schedule:
+def prbs(low: float, high: float, hold: float, seed: object) -> Schedule:
     """A maximum-length binary sequence, which excites all periods from 2 to 511 `hold`s."""
+    register = random.Random(str(seed)).randrange(1, 512)
+    values = []
+    for _ in range(511):
+        values.append(high if register & 1 else low)
+        feedback = (register >> _PRBS_TAPS[0] ^ register >> _PRBS_TAPS[1]) & 1
+        register = (register << 1 | feedback) & 511
+    return Schedule(tuple(k * hold for k in range(511)), tuple(values), repeat=511 * hold)
+
+
+def _prbs(table: dict[str, Any], read: Callable[[object], float]) -> Schedule:
     check_keys(table, ["prbs", "hold", "seed"])
     levels, hold = table["prbs"], _quantity(table.get("hold", 0), "time")
     if not isinstance(levels, list) or len(levels) != 2 or hold <= 0:
         raise ValueError('write { prbs = [low, high], hold = "5 s" }.')
-    register = random.Random(str(table.get("seed", 0))).randrange(1, 512)
-    values = []
-    for _ in range(511):
-        values.append(read(levels[register & 1]))
-        feedback = (register >> _PRBS_TAPS[0] ^ register >> _PRBS_TAPS[1]) & 1
-        register = (register << 1 | feedback) & 511
-    return Schedule(tuple(k * hold for k in range(511)), tuple(values), repeat=511 * hold)
+    return prbs(read(levels[0]), read(levels[1]), hold, table.get("seed", 0))
 
 
 def _schedule(value: object, read: Callable[[object], float]) -> Schedule:
@@ -160,4 +172,5 @@ NonNegative = Annotated[float, Field(ge=0, le=_LARGEST)]
 Name = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f]*$")]
 Names = Annotated[tuple[Name, ...], BeforeValidator(_names)]
 PressureSchedule = Annotated[Schedule, PlainValidator(partial(_schedule, read=_pressure))]
+NumberSchedule = Annotated[Schedule, PlainValidator(partial(_schedule, read=_command))]
 FractionSchedule = Annotated[Schedule, PlainValidator(partial(_schedule, read=_fraction))]

@@ -15,7 +15,7 @@ from pumpmesh.scenario.fields import validated
 from pumpmesh.scenario.lookup import Source
 from pumpmesh.scenario.model import Scenario
 from pumpmesh.scenario.network import build_network, check_network
-from pumpmesh.scenario.pumps import as_installed, check_roles, configure_pumps
+from pumpmesh.scenario.pumps import as_installed, check_hatches, check_roles, configure_pumps
 from pumpmesh.scenario.schema import SCENARIO_VERSION, ScenarioFile
 from topology.errors import InputError, listing, suggestion
 from topology.inp.reader import InpFile, read_inp
@@ -168,8 +168,9 @@ def from_document(
     edited = apply_edits(described, spec.edits, source)
     network = configure_pumps(edited, spec.pumps, source)
     check_network(network, source)
-    for node in spec.record:
-        source.known("record", "node", node, network.node_index)
+    for item in spec.record:
+        source.known("record", "node or link", item, network.node_index | network.link_index)
+    check_hatches(network, spec.hatches, source)
     if spec.period / (spec.plant.step or spec.period) > MAX_STEPS_PER_PERIOD:
         raise source.error("plant.step", f"a period may hold {MAX_STEPS_PER_PERIOD} steps at most.")
 
@@ -184,6 +185,7 @@ def from_document(
     if len(spec.faults) > MAX_FAULTS:
         raise source.error("faults", f"there may be {MAX_FAULTS} at most.")
     sensing = [pump for pump, table in agents.items() if table.critical_point or table.tank]
+    sensing += spec.hatches
     taken_over = {*agents, *(member for table in agents.values() for member in table.members)}
     notes = []
     if silenced := sorted(taken_over & edited.switched_links):
@@ -201,6 +203,6 @@ def from_document(
         as_it_is=as_installed(facts, spec.pumps, source),
         relation=relation,
         duration=(file.duration or _DAY) if spec.duration is None else spec.duration,
-        faults=tuple(parse_fault(text, agents, sensing) for text in spec.faults),
+        faults=tuple(parse_fault(text, [*agents, *spec.hatches], sensing) for text in spec.faults),
         notes=tuple(notes),
     )

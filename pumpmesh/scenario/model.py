@@ -1,5 +1,6 @@
 """A scenario that has been read and checked."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,6 +11,8 @@ from pumpmesh.scenario.schema import PumpTable, ScenarioFile
 from topology.network import Network
 from topology.relation import Relation
 from topology.schedule import Schedule
+
+_ELASTIC_STEP = 0.05  # s
 
 
 @dataclass(frozen=True, repr=False)
@@ -32,8 +35,18 @@ class Scenario:
     def site(self) -> str:
         return self.spec.site or Path(self.name).stem
 
+    @property
+    def step(self) -> float:
+        """The engine's: a whole number of them make a period."""
+        plant, period = self.spec.plant, self.spec.period
+        longest = plant.step or (
+            min(period, _ELASTIC_STEP) if plant.engine == "elastic" else period
+        )
+        return period / math.ceil(period / longest - 1e-9)
+
     @cached_property
     def agents(self) -> dict[str, PumpTable]:
+        """Those of the pumps. Hatches have theirs in `spec.hatches`."""
         return {name: table for name, table in self.spec.pumps.items() if table.role}
 
     @cached_property

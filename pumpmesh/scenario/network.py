@@ -19,7 +19,7 @@ def build_network(spec: ScenarioFile, base: Network, source: Source) -> Network:
     """`base` is the network file's, or an empty one."""
     options = spec.network
     patterns = base.patterns | {
-        name: Pattern(table.multipliers, table.step, smooth=table.smooth)
+        name: Pattern(table.multipliers, table.step, table.start, table.smooth)
         for name, table in spec.patterns.items()
     }
     if options.smooth_patterns is not None:

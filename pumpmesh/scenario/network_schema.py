@@ -167,6 +167,7 @@ class PatternTable(Table):
     multipliers: Annotated[tuple[float, ...], Field(min_length=1, max_length=f.MAX_STEPS)]
     step: f.Interval = 3600.0
     smooth: bool = False
+    start: f.Time = 0.0
 
 
 class PressureDrivenTable(Table):

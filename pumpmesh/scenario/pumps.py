@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from pumpmesh.scenario.edits import without_links
 from pumpmesh.scenario.lookup import Source
-from pumpmesh.scenario.schema import PumpTable
+from pumpmesh.scenario.schema import HatchTable, PumpTable
 from topology.curves import ConstantPower, HeadPoints, HeadPolynomial, PowerPolynomial
 from topology.links import Drive, Pump
 from topology.network import Network
@@ -105,12 +105,31 @@ def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) 
     )
 
 
+def check_hatches(network: Network, hatches: Mapping[str, HatchTable], source: Source) -> None:
+    for name, table in hatches.items():
+        source.known(f"hatches.{name}", "throttle", name, network.valves)
+        source.known(f"hatches.{name}.tank", "tank", table.tank, network.tanks)
+        for meter in table.meters:
+            source.known(f"hatches.{name}.meters", "link", meter, network.link_index)
+
+
 def check_roles(
     network: Network, agents: Mapping[str, PumpTable], relation: Relation, source: Source
 ) -> None:
     zones = relation.zones
     for name, table in agents.items():
         pump, place = network.pumps[name], f"pumps.{name}.critical_point"
+        for meter in table.demand_meters:
+            source.known(f"pumps.{name}.demand_meters", "link", meter, network.link_index)
+        if table.assist:
+            free = [n for n, p in network.pumps.items() if p.drive == "speed" and n not in agents]
+            source.known(
+                f"pumps.{name}.assist", "speed-driven pump without a role", table.assist, free
+            )
+        if table.controller.startswith("station") and pump.drive != "speed":
+            raise source.error(
+                f"pumps.{name}.controller", f"{table.controller} needs a head_curve."
+            )
         if not table.critical_point:
             continue
         served = {zone.number for zone in zones.fed_from(zones.after(pump), without=agents)}

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from agents.control.settings import LawName, OptimizerName
+from agents.control.settings import FlowChange, LawName, OptimizerName
 from agents.field.channels import ChannelMap
 from pumpmesh.scenario import fields as f
 from pumpmesh.scenario import network_schema as n
@@ -80,7 +80,21 @@ class PumpTable(CurvesTable):
     low_suction: f.Pressure | None = None
     high_discharge: f.Pressure | None = None
     safe_state: Literal["fallback", "hold", "stop"] = "fallback"
+    excitation: f.NumberSchedule | None = None
     io: ChannelMap | None = None
+    # The remote laws.
+    interval: f.Interval | None = None
+    gain: dict[Literal["pc", "pcm", "dcf"], f.Positive] = {}
+    sensitivity: f.Positive = 1.0
+    average: f.Time = 0.0
+    flow_change: FlowChange = "settled"
+    settle: f.Time = 0.0
+    # The station's laws.
+    kd: f.NonNegative = 0.0
+    filter_hz: f.Positive = 0.025
+    filter_damping: Annotated[float, Field(ge=1, le=100)] = 1.0
+    assist: f.Name | None = None
+    demand_meters: f.Names = ()
 
     @model_validator(mode="after")
     def _is_whole(self) -> Self:
@@ -94,6 +108,10 @@ class PumpTable(CurvesTable):
             raise at_key("critical_point", 'this needs role = "local" or role = "supply".')
         if self.reference and not self.critical_point:
             raise at_key("reference", "this needs a critical_point.")
+        if self.controller != "pi" and self.role != "local":
+            raise at_key("controller", "only a local pump has a choice of law.")
+        if self.excitation and (self.excitation.ramp or not self.role):
+            raise at_key("excitation", "this needs a role, and takes steps without a ramp.")
         if self.droop and not self.max_flow:
             raise at_key("max_flow", "this key is required with a droop.")
         bottom, top = self.band or (0.0, 1.0)
@@ -107,6 +125,30 @@ class PumpTable(CurvesTable):
         for key in ("lift", "fallback_lift"):
             if (getattr(self, key) or 0.0) > (self.max_lift or float("inf")):
                 raise at_key(key, "this is above max_lift.")
+        return self
+
+
+class HatchTable(Table):
+    """An agent for the throttle of the same name. Its lengths are parts of `travel`."""
+
+    tank: f.Name
+    band: tuple[f.Height, f.Height]
+    travel: f.Length
+    step: f.Length
+    limits: tuple[f.Height, f.Height]
+    pause: f.Time = 30.0
+    wait: f.Time = 480.0
+    meters: f.Names = ()
+    flow_per_step: Annotated[f.Flow, Field(gt=0)] | None = None
+
+    @model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.band[0] >= self.band[1]:
+            raise at_key("band", "the upper limit must be above the lower one.")
+        if not 0 <= self.limits[0] < self.limits[1] <= self.travel:
+            raise at_key("limits", "these must rise, and lie within the travel.")
+        if self.flow_per_step and not self.meters:
+            raise at_key("meters", "this key is required with flow_per_step.")
         return self
 
 
@@ -147,7 +189,7 @@ class ScenarioFile(Table):
     seed: int = 0
     min_pressure: f.Pressure | None = None
     tolerance: f.Fraction = 0.02
-    compare: Literal["energy"] = "energy"
+    compare: Literal["energy", "controllers", "station"] = "energy"
     record: f.Names = ()
     faults: tuple[str, ...] = ()
     plant: PlantTable = PlantTable()
@@ -159,4 +201,5 @@ class ScenarioFile(Table):
     pipes: dict[f.Name, n.PipeTable] = {}
     valves: dict[f.Name, n.ValveTable] = {}
     pumps: dict[f.Name, PumpTable] = {}
+    hatches: dict[f.Name, HatchTable] = {}
     edits: tuple[n.EditTable, ...] = ()

@@ -45,7 +45,7 @@ def state_at_start(scenario: Scenario) -> dict[str, Any]:
     from pumpmesh.studies.optimum import starting_network  # needs the compiled engine
 
     network = starting_network(scenario) if scenario.agents else scenario.network
-    engine = create_engine(scenario.spec.plant.engine, network)
+    engine = create_engine(scenario.spec.plant.engine, network, scenario.step)
     try:
         return {
             "head_m": dict(zip(network.node_index, engine.heads().tolist(), strict=True)),

@@ -14,7 +14,7 @@ from topology.network import Network
 # The change of all flows in the last iteration, relative to their sum. Newton's method leaves an
 # error of about its square.
 _STEADY_TOLERANCE = 1e-8
-_STEP_TOLERANCE = 1e-5
+STEP_TOLERANCE = 1e-5
 
 
 class RigidEngine:
@@ -38,14 +38,14 @@ class RigidEngine:
 
     def settle(self) -> None:
         """Jump to the steady state for the present settings and tank levels."""
-        self._check(stepping.balance(self.system, self.timeline, 0.0, _STEADY_TOLERANCE))
+        self.check(stepping.balance(self.system, self.timeline, 0.0, 0.0, _STEADY_TOLERANCE))
 
     def advance(self, dt: float) -> None:
         if self.network.rules:  # they first act after time 0
             check_engine("rigid", self.network)
-        self._check(stepping.advance(self.system, self.timeline, float(dt), _STEP_TOLERANCE))
+        self.check(stepping.advance(self.system, self.timeline, float(dt), STEP_TOLERANCE))
 
-    def _check(self, outcome: int) -> None:
+    def check(self, outcome: int) -> None:
         if outcome == newton.FAILED:
             raise SimulationError(
                 f"the hydraulics have no solution at {self.time:g} s. "

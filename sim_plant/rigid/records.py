@@ -19,31 +19,31 @@ LEAK, ORIFICE, PRESSURE_DRIVEN, STEERED = range(4)
 BELOW, ABOVE, TIME, CLOCK = range(4)
 
 
-def _record(floats: str, integers: str) -> np.dtype[Any]:
+def record(floats: str, integers: str) -> np.dtype[Any]:
     fields = [(name, "f8") for name in floats.split()] + [(name, "i4") for name in integers.split()]
     return np.dtype(fields, align=True)
 
 
 # A pipe loses a·|q|ⁿ + minor·q², and b and c shape Darcy-Weisbach friction. For a pump, a, b and
 # c are its curve's coefficients, and `first` and `last` bound its points.
-LINK = _record(
+LINK = record(
     "flow old_flow conductance trial a b c minor inertia offset setting typical_flow",
     "start end start_row end_row entry law status state one_way running first last",
 )
 # A node takes `inflow − admittance·head` from outside the model.
-NODE = _record("head demand inflow admittance", "row full empty")
+NODE = record("head demand inflow admittance", "row full empty")
 # An outlet passes coefficient·(head − floor)^exponent, up to its cap.
-OUTLET = _record("flow conductance trial floor coefficient exponent cap span", "node kind backflow")
-TANK = _record(
+OUTLET = record("flow conductance trial floor coefficient exponent cap span", "node kind backflow")
+TANK = record(
     "volume net_inflow floor min_volume max_volume crest weir spilled",
     "node can_overflow first last",
 )
-TANK_LINK = _record("sign", "link tank")
-PATTERN = _record("value step start", "first count smooth")
+TANK_LINK = record("sign", "link tank")
+PATTERN = record("value step start", "first count smooth")
 # A base value that a pattern multiplies: a node's demand, a reservoir's head or a pump's speed.
-SCALED = _record("base", "target pattern")
-CONTROL = _record("value setting", "trigger link status node tank")
-CLOCKWORK = _record("time clock_start demand_factor", "stale unsettled")
+SCALED = record("base", "target pattern")
+CONTROL = record("value setting", "trigger link status node tank")
+CLOCKWORK = record("time clock_start demand_factor", "stale unsettled")
 
 
 class Hydraulics(NamedTuple):

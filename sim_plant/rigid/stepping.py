@@ -60,7 +60,9 @@ def _would_act(control: Record, link: Record) -> bool:
 
 
 @inner
-def apply_controls(system: r.Hydraulics, timeline: r.Timeline, on_pressure: bool) -> bool:
+def apply_controls(
+    system: r.Hydraulics, timeline: r.Timeline, on_pressure: bool, window: float
+) -> bool:
     """Fire the controls on junction pressures, which need a solve first, or all the others."""
     clock, links, nodes = timeline.clock[0], system.links, system.nodes
     acted = False
@@ -75,7 +77,7 @@ def apply_controls(system: r.Hydraulics, timeline: r.Timeline, on_pressure: bool
             since = clock.time + TIME_TOLERANCE - control.value
             if control.trigger == r.CLOCK:
                 since = (since + clock.clock_start) % _DAY
-            fires = 0 <= since < 2 * _SHORTEST_CUT
+            fires = 0 <= since < max(window, 2 * _SHORTEST_CUT)
         link = links[control.link]
         if fires and _would_act(control, link):
             link.status = control.status
@@ -153,14 +155,19 @@ def _until_next_event(
 
 
 @kernel
-def balance(system: r.Hydraulics, timeline: r.Timeline, per_dt: float, tolerance: float) -> int:
-    """Solve at the clock's time, with the patterns and controls that hold then."""
+def balance(
+    system: r.Hydraulics, timeline: r.Timeline, per_dt: float, window: float, tolerance: float
+) -> int:
+    """Solve at the clock's time, with the patterns and controls that hold then.
+
+    A timed control fires if its time lies within the `window` just past.
+    """
     apply_patterns(system, timeline)
-    apply_controls(system, timeline, False)
+    apply_controls(system, timeline, False, window)
     outcome = newton.FAILED
     for _ in range(5):
         outcome = newton.solve(system, per_dt, tolerance)
-        if outcome == newton.FAILED or not apply_controls(system, timeline, True):
+        if outcome == newton.FAILED or not apply_controls(system, timeline, True, window):
             break
     timeline.clock[0].unsettled += outcome == newton.UNSETTLED
     sum_tank_inflows(system, timeline)
@@ -185,7 +192,7 @@ def advance(system: r.Hydraulics, timeline: r.Timeline, dt: float, tolerance: fl
         clock.time = end if last else clock.time + span
         for link in system.links:
             link.old_flow = link.flow
-        outcome = balance(system, timeline, 1 / dt, tolerance)
+        outcome = balance(system, timeline, 1 / dt, 0.0, tolerance)
         if last or outcome == newton.FAILED:
             return outcome
         cuts += 1

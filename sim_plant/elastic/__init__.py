@@ -1,0 +1,1 @@
+"""The elastic engine: pressure waves, by the method of characteristics."""
