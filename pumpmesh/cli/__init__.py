@@ -6,7 +6,7 @@ import typer
 
 from agents.config import ConfigError
 from broker.link import BrokerError
-from pumpmesh.cli import field, inspect, simulate
+from pumpmesh.cli import field, fit, inspect, simulate
 from topology.errors import InputError
 
 app = typer.Typer(
@@ -29,8 +29,10 @@ for command in (
     field.agent,
     field.check,
     field.order,
+    field.record,
 ):
     app.command()(command)
+app.add_typer(fit.app, name="fit")
 
 
 def main() -> None:

@@ -157,3 +157,23 @@ def order(
     row += [number(status.reference_bar, unit="bar"), number(status.flow_m3h, unit="m³/h")]
     header = ["Pump", "Ordered", "Mode", "Alarms", "Reference", "Flow"]
     print_table(Table("", header, [row], text_columns=4))
+
+
+def record(
+    login: Annotated[Path, Argument(help="The deployment's viewer or operator folder.")],
+    out: Annotated[Path, Option(metavar="LOG.csv")],
+    duration: Annotated[str, Option(metavar="T", help="As in 10min.")],
+    period: Annotated[str, Option(metavar="T", help="Between rows.")] = "1s",
+) -> None:
+    """Log a deployment's samples, for `pumpmesh fit`."""
+    from agents.process import run_to_the_end
+    from pumpmesh.deploy.logger import record_samples
+    from pumpmesh.deploy.operator import read_login
+
+    times = parse_quantity(duration, "time"), parse_quantity(period, "time")
+    if not 0.01 <= times[1] <= times[0]:
+        raise InputError("--period must be at least 10 ms, and no longer than --duration.")
+    if out.exists():
+        raise InputError(f"{out}: the file exists. Choose another name.")
+    rows = run_to_the_end(record_samples(read_login(login), out, *times))
+    print(f"Wrote {rows} rows to {out}." if rows else f"Interrupted. {out} has the rows so far.")

@@ -106,7 +106,7 @@ async def draft_scenario(
         settings["period"] = f"{tuner.period} s"
     if file := plain.spec.network.file:
         settings["network.file"] = _path_from(out.parent, plain.folder / file)
-    text = _render(Path(source), given, settings, stations)
+    text = _render(Path(source), out.parent, given, settings, stations)
     out.parent.mkdir(parents=True, exist_ok=True)
     with out.open("w" if overwrite else "x", encoding="utf-8") as written:
         written.write(text)
@@ -175,7 +175,7 @@ def _notes(stations: list[Station]) -> list[str]:
 
 
 def _render(
-    source: Path, given: Scenario, settings: dict[str, Any], stations: list[Station]
+    source: Path, folder: Path, given: Scenario, settings: dict[str, Any], stations: list[Station]
 ) -> str:
     """A scenario that was given keeps its own text and comments."""
     if source.suffix.lower() == ".toml":
@@ -191,6 +191,9 @@ def _render(
     for key, value in sorted(settings.items(), key=lambda setting: "." in setting[0]):
         section, _, name = key.rpartition(".")
         (document.setdefault(section, tomlkit.table()) if section else document)[name] = value
+    if included := document.get("include"):
+        files = [included] if isinstance(included, str) else included
+        document["include"] = [_path_from(folder, given.folder / file) for file in files]
     own = document.pop("pumps", {})
     parts = [tomlkit.dumps(document).rstrip() + "\n"]
     for station in stations:

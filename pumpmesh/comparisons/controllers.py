@@ -177,7 +177,8 @@ async def compare_controllers(scenario: Scenario, progress: Callable[[float], No
     best = min(cases, key=lambda law: cases[law]["mean_error_m"])
     verdict = (
         f"Over the whole interval, which is what consumers feel, {best} holds the pressure best: "
-        f"{cases[best]['mean_error_m']:.4f} m, against {cases['dcf']['mean_error_m']:.4f} m for dcf."
+        f"{cases[best]['mean_error_m']:.4f} m, against {cases['dcf']['mean_error_m']:.4f} m for "
+        f"dcf."
     )
     note = (
         f"Tuned for the whole interval instead, dcf reaches {least:.4f} m at a gain of {gain:.3g}, "

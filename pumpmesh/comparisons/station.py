@@ -56,7 +56,12 @@ async def resonance(scenario: Scenario, pump: str) -> tuple[Chart, float, float]
     pumps = spec.pumps | {pump: spec.pumps[pump].model_copy(update={"excitation": speed})}
     plant = spec.plant.model_copy(update={"noise": type(spec.plant.noise)()})
     spec = spec.model_copy(
-        update={"pumps": pumps, "plant": plant, "period": period, "record": tuple(v.id for v in consumers)}
+        update={
+            "pumps": pumps,
+            "plant": plant,
+            "period": period,
+            "record": tuple(v.id for v in consumers),
+        }
     )
     recording = await recorded(
         replace(scenario, spec=spec, network=network.with_links(shaken), duration=2 * 511 * hold)

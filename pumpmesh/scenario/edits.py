@@ -1,12 +1,13 @@
 """What-if edits. They change the network in memory, and never its file."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
 from pumpmesh.scenario import network_schema as n
 from pumpmesh.scenario.lookup import Source
 from pumpmesh.scenario.network import emitter_coefficient
-from topology.links import ControlValve, Pipe, Pump, Valve
+from topology.links import ControlValve, Link, Pipe, Pump, Valve
 from topology.network import Network
 from topology.nodes import Junction, Reservoir
 
@@ -18,16 +19,26 @@ def apply_edits(
     network: Network, edits: Iterable[n.EditTable], source: Source, facts_only: bool = False
 ) -> Network:
     calibrated: dict[str, Pipe | Valve] = {}  # there can be thousands, so they go in together
+    rises: dict[str, float] = defaultdict(float)
     for number, edit in enumerate(edits, start=1):
         place = f"edits[{number}]"
-        if facts_only and not isinstance(edit, _FACTS):
+        is_proposed = isinstance(edit, n.Calibrate) and (edit.node or edit.link) not in (
+            network.node_index if edit.node else network.link_index
+        )
+        if facts_only and (is_proposed or not isinstance(edit, _FACTS)):
             continue
         if isinstance(edit, n.Booster | n.Replace | n.PumpedSource):
             source.new(f"{place}.pump", "link", edit.pump, network.link_index)
             source.new(f"{place}.pump", "node", f"{edit.pump}-in", network.node_index)
             source.new(f"{place}.pump", "node", f"{edit.pump}-out", network.node_index)
-        if isinstance(edit, n.Calibrate):
-            calibrated[edit.link] = _calibrated(network, edit, place, source)
+        if isinstance(edit, n.Calibrate) and edit.node and not edit.link:
+            name = source.known(f"{place}.node", "node", edit.node, network.node_index)
+            rises[name] += edit.rise
+        elif isinstance(edit, n.Calibrate):
+            name = source.known(f"{place}.link", "link", edit.link or "", network.link_index)
+            calibrated[name] = _calibrated(
+                calibrated.get(name) or network.link(name), edit, place, source
+            )
         elif isinstance(edit, n.Booster):
             network = _booster(network, edit, place, source)
         elif isinstance(edit, n.Replace):
@@ -41,6 +52,10 @@ def apply_edits(
             junction = network.junctions[name]
             emitter = junction.emitter + emitter_coefficient(edit, network)
             network = network.with_nodes([replace(junction, emitter=emitter)])
+    nodes = map(network.node, rises)
+    network = network.with_nodes(
+        replace(node, elevation=node.elevation + rises[node.id]) for node in nodes
+    )
     return network.with_links(
         replace(link, start=now.start, end=now.end, closed=now.closed)
         for name, link in calibrated.items()
@@ -100,8 +115,7 @@ def _switch(network: Network, edit: n.Switch, place: str, source: Source) -> Net
     return network.with_links([replace(link, closed=closed)])
 
 
-def _calibrated(network: Network, edit: n.Calibrate, place: str, source: Source) -> Pipe | Valve:
-    link = network.link(source.known(f"{place}.link", "link", edit.link, network.link_index))
+def _calibrated(link: Link, edit: n.Calibrate, place: str, source: Source) -> Pipe | Valve:
     if isinstance(link, Pipe) and edit.kvs is None and edit.curve_factor is None:
         form_loss = link.form_loss if edit.form_loss is None else edit.form_loss
         return replace(link, roughness=link.roughness * edit.roughness_factor, form_loss=form_loss)

@@ -43,8 +43,8 @@ def load_scenario(
     """`overrides` maps dotted keys to values; `*` stands for every entry of a table."""
     name, path = str(source), Path(source)
     if name in bundled() and not path.is_file():
-        path = bundled()[name]
-    elif not path.exists() and not path.suffix:
+        return from_document(name, Path(), _read_toml(bundled()[name], name), overrides, faults)
+    if not path.exists() and not path.suffix:
         hint = suggestion(name, bundled()) or f" Bundled: {', '.join(bundled())}."
         raise InputError(f"{name}: no such file or bundled scenario.{hint}")
     document: dict[str, Any]
@@ -124,6 +124,36 @@ def _override(table: Any, parts: list[str], value: Any, key: str) -> None:
             table[name] = copy.deepcopy(value)
 
 
+def _include(document: dict[str, Any], folder: Path, name: str) -> None:
+    """Lays the files that `include` names over the document. Their edits are added to its own."""
+
+    def merge(table: dict[str, Any], other: dict[str, Any]) -> None:
+        for key, value in other.items():
+            if isinstance(value, dict) and isinstance(table.get(key), dict):
+                merge(table[key], value)
+            elif key == "edits" and isinstance(value, list) and isinstance(table.get(key), list):
+                table[key] += value
+            else:
+                table[key] = value
+
+    files = document.pop("include", [])
+    for file in files if isinstance(files, list) else [files]:
+        if not isinstance(file, str) or "\0" in file:
+            raise InputError(f"{name}: include: this is a list of file names.")
+        included = _read_toml(folder / file.replace("\\", "/"), file)
+        _check_document(included, file)
+        if "include" in included:
+            raise InputError(f"{file}: include: an included file cannot include others.")
+        merge(document, included)
+
+
+def _check_document(document: dict[str, Any], name: str) -> None:
+    if _depth_exceeds(document, MAX_NESTING):
+        raise InputError(f"{name}: values are nested more than {MAX_NESTING} deep.")
+    if document.get("version") != SCENARIO_VERSION:
+        raise InputError(f"{name}: version: this pumpmesh reads version = {SCENARIO_VERSION}.")
+
+
 def _read_network(path: Path) -> InpFile:
     try:
         status = path.stat()
@@ -145,16 +175,14 @@ def from_document(
     overrides: Mapping[str, Any] | None = None,
     faults: Iterable[str] = (),
 ) -> Scenario:
-    if _depth_exceeds(document, MAX_NESTING):
-        raise InputError(f"{name}: values are nested more than {MAX_NESTING} deep.")
-    if document.get("version") != SCENARIO_VERSION:
-        raise InputError(f"{name}: version: this pumpmesh reads version = {SCENARIO_VERSION}.")
+    _check_document(document, name)
     document = copy.deepcopy(document)
     for key, value in (overrides or {}).items():
         parts = [quoted or plain for quoted, plain in _KEY_PART.findall(key)]
         if not 0 < len(parts) <= MAX_NESTING:
             raise InputError(f"--set {key}: this is not a key of a scenario.")
         _override(document, parts, value, key)
+    _include(document, folder, name)
     spec = validated(ScenarioFile, document, name)
     if more := list(faults):
         document["faults"] = [*spec.faults, *more]

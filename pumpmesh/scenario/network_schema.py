@@ -224,7 +224,9 @@ class Leak(_Edit, Outflow):
 class Calibrate(_Edit):
     """What `fit network` writes."""
 
-    link: f.Name
+    link: f.Name | None = None
+    node: f.Name | None = None
+    rise: f.Height = 0.0
     roughness_factor: f.Positive = 1.0
     form_loss: f.NonNegative | None = None
     kvs: f.Positive | None = None

@@ -50,6 +50,8 @@ def as_installed(network: Network, tables: Mapping[str, PumpTable], source: Sour
 
 def _configured(pump: Pump, table: PumpTable, network: Network, source: Source) -> Pump:
     place = f"pumps.{pump.id}"
+    if table.drive == "speed" and not (table.head_curve or pump.head_curve):
+        table = table.model_copy(update=dict(table.believed))  # a fit is all that is known of it
     if table.head_curve:
         pump = replace(pump, head_curve=HeadPolynomial(**dict(table.head_curve)))
     if table.power_curve:

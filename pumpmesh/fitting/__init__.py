@@ -1,0 +1,1 @@
+"""`pumpmesh fit`: models from logged data."""

@@ -1,0 +1,78 @@
+"""What a fit gives back, and the files that it writes."""
+
+import json
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomlkit
+
+from pumpmesh.report.charts import Chart
+from pumpmesh.report.page import render
+from pumpmesh.report.tables import Table
+from sim_plant.engine import Floats
+from topology.errors import InputError
+
+FIT_VERSION = 1
+
+
+@dataclass
+class Fit:
+    kind: str
+    ok: bool
+    verdict: str
+    data: dict[str, Any] = field(default_factory=dict)
+    settings: dict[str, Any] | None = None  # what a scenario can `include`, if the data gives any
+    tables: list[Table] = field(default_factory=list)
+    charts: list[Chart] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def as_json(self) -> dict[str, Any]:
+        head = {
+            "version": FIT_VERSION,
+            "fit": self.kind,
+            "verdict": {"ok": self.ok, "text": self.verdict},
+        }
+        return head | self.data | {"settings": self.settings, "notes": self.notes}
+
+    def write(self, out: Path, *inputs: Path) -> None:
+        sections: list[Table | Chart] = [*self.tables, *self.charts]
+        files = {
+            "fit.json": json.dumps(self.as_json(), indent=2) + "\n",
+            "report.html": render(
+                f"A {self.kind} fit to {inputs[0].name}",
+                self.ok,
+                self.verdict,
+                self.notes,
+                sections,
+            ),
+            "settings.toml": self.settings
+            and '# From `pumpmesh fit`. In a scenario: include = ["this file"]\n'
+            + tomlkit.dumps({"version": 1, **self.settings}),
+        }
+        for name in files:
+            if (out / name).exists() and any(
+                i.exists() and (out / name).samefile(i) for i in inputs
+            ):
+                raise InputError(
+                    f"{out / name}: this is an input of the fit. Choose another --out."
+                )
+        out.mkdir(parents=True, exist_ok=True)
+        for name, text in files.items():
+            if text:
+                (out / name).write_text(text, encoding="utf-8")
+        if not self.settings and (out / "settings.toml").exists():
+            self.notes.append(
+                f"{out / 'settings.toml'} is from an earlier fit, and is left as it is."
+            )
+
+
+def fit_percent(measured: Floats, modelled: Floats) -> float | None:
+    """Mølgaard and Pétursson, eq. 3.27: 100 is perfect, and 0 no better than the mean."""
+    spread = float(np.linalg.norm(measured - measured.mean())) if measured.size else 0.0
+    return 100 * (1 - float(np.linalg.norm(measured - modelled)) / spread) if spread else None
+
+
+def rounded(value: float) -> float:
+    return float(f"{value:.6g}")

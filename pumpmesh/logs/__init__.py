@@ -1,0 +1,1 @@
+"""Reads logs as SCADA systems and spreadsheets export them."""
