@@ -1,4 +1,5 @@
 # The Water Wall in real time: Mosquitto, the simulated plant and one container for each pump.
+# The dashboard is at http://localhost:8080.
 # `setup` makes the certificates and passwords on first start. Each service mounts only its own.
 name: pumpmesh
 
@@ -81,6 +82,16 @@ services:
     <<: *agent
     command: pumpmesh agent /stack/C32/agent.toml --alive-file /tmp/alive
     volumes: ["c32:/stack/C32:ro"]
+
+  dashboard:
+    <<: *agent
+    command: pumpmesh dashboard --login /stack/viewer --host 0.0.0.0 --port 8080 --published-on-loopback
+    healthcheck:
+      test: ["CMD-SHELL", "python -c \"import http.client as h; c = h.HTTPConnection('localhost', 8080); c.request('GET', '/metrics'); exit(c.getresponse().status != 200)\""]
+      interval: 10s
+      start_period: 60s
+    ports: ["127.0.0.1:8080:8080"]
+    volumes: ["viewer:/stack/viewer:ro"]
 
 volumes:
   authority:

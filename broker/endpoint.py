@@ -1,5 +1,6 @@
 """Where a broker is, and how to prove who is calling. Secrets stay in files or the environment."""
 
+import ipaddress
 import os
 import ssl
 from pathlib import Path
@@ -27,6 +28,13 @@ def split_url(url: str) -> tuple[str, int, bool]:
     except (ValueError, KeyError):
         pass
     raise ValueError(f'"{url}" is not a broker URL. Write mqtt://host:port or mqtts://host:port.')
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
 
 
 class Endpoint(BaseModel):

@@ -1,7 +1,7 @@
 """The payloads. A reader ignores fields that it does not know, so later versions may add some."""
 
 import secrets
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -123,6 +123,37 @@ class Order(Message):
     mode: OperatorMode | None = None
     value: Annotated[Number, Field(ge=0)] | None = Field(None, description="For manual mode.")
     reference_bar: Number | None = None
+
+
+class Switch(Part):
+    link: Name
+    status: Literal["open", "closed", "active"]
+    setting: Number | None
+
+
+class PlantState(Message):
+    """A simulated plant's true values. The lists follow the order of its nodes and links."""
+
+    power_w: float
+    pressure_bar: list[float]
+    flow_m3h: list[float]
+    reference_bar: dict[Name, Number]
+    opening: dict[Name, Number]
+    demand_factor: Number
+    switches: list[Switch] = Field(description="What the network's own controls have done.")
+    faults: list[str]
+
+
+class PlantOrder(Message):
+    """Disturbs a simulated plant. `time_s` and `clock` repeat those of a recent state."""
+
+    # The highest value of each action, in bar, as a fraction, as a factor and in s.
+    MOST: ClassVar = {"reference": 40.0, "opening": 1.0, "demand": 10.0, "delay": 600.0}
+
+    valid_for_s: float = Field(gt=0)
+    action: Literal["reference", "opening", "demand", "cut", "delay", "restore"]
+    target: Name | None = Field(None, description="An agent or a valve; null for all.")
+    value: Number = 0.0
 
 
 class Stamper:

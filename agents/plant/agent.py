@@ -6,10 +6,11 @@ import math
 from collections import Counter
 from collections.abc import Collection
 from functools import lru_cache
-from typing import Any, cast, get_args
+from typing import Any, cast
 
 from agents.outputs import GuardedOutput
 from agents.plant.config import Fault, PlantConfig
+from agents.plant.console import Console
 from agents.plant.instruments import Instruments
 from agents.plant.lockstep import Exchange
 from agents.plant.recorder import Recorder
@@ -38,7 +39,6 @@ class PlantAgent:
         self._link = link
         self._supervisor = supervisor
         self.plant = config.build_plant()
-        self.faults = list(config.faults)
         self.time = 0.0
         self.sampled_at = -math.inf
         self._stamper = Stamper("plant")
@@ -51,6 +51,7 @@ class PlantAgent:
         self._outputs = {name: GuardedOutput(s.safe_state) for name, s in config.stations.items()}
         self._command_paths: dict[str, FaultyPath] = {}
         self._recorder = Recorder(config, self.plant)
+        self._console = Console(config, self.plant, link, self._stamper, self._recorder)
         self._acting: list[Fault] = []
         self._down: dict[str, str] = {}  # killed or frozen agents
         self._broker_down = False
@@ -58,9 +59,7 @@ class PlantAgent:
         self._published: set[str] = set()  # on the coordination link, in the last tick
         self._published_count: Counter[str] = Counter()
         link.will = Will(self._topics.plant("status"), self._status(online=False))
-        link.on_change = lambda: link.publish(
-            self._topics.plant("status"), self._status(online=True), retain=True
-        )
+        link.on_change = self._console.describe
 
     def _status(self, online: bool) -> bytes:
         stamp = self._stamper.stamp(self.time, self._stamper.boot)
@@ -68,14 +67,21 @@ class PlantAgent:
 
     async def run(self) -> None:
         self._link.open()
+        pulse = asyncio.create_task(self._keep_reporting())
         try:
             await self._roll_call(self.config.stations)
             await self._tick_until_done()
         finally:
+            pulse.cancel()
             self._note_totals()
             self._recorder.close()
             self.plant.engine.close()
             await self._link.close()
+
+    async def _keep_reporting(self) -> None:
+        while True:
+            self._link.publish(self._topics.plant("status"), self._status(online=True), retain=True)
+            await asyncio.sleep(1 if self._link.connected else 0.05)
 
     async def _tick_until_done(self) -> None:
         config, loop = self.config, asyncio.get_running_loop()
@@ -102,11 +108,12 @@ class PlantAgent:
         config = self.config
         newcomers = await self._update_faults()
         references = {
-            name: station.reference.at(self.time)
+            name: self._console.references.get(name, station.reference.at(self.time))
             for name, station in config.stations.items()
             if station.reference
         }
         self._recorder.row(self.time, references)
+        self._console.show(self.time, asyncio.get_running_loop().time(), references)
         field, coordination = self._link_faults()
         samples = {}
         for name, station in config.stations.items():
@@ -158,7 +165,7 @@ class PlantAgent:
         for fault in self._acting:
             # What was on its way when the broker stopped is lost too.
             kind = "cut" if fault.kind == "broker" else fault.kind
-            if kind in get_args(LinkFaultKind):
+            if fault.is_of_a_link or fault.kind == "broker":
                 link_fault = LinkFault(
                     kind=cast(LinkFaultKind, kind),
                     target=fault.target,
@@ -173,7 +180,7 @@ class PlantAgent:
 
     async def _update_faults(self) -> set[str]:
         """Start and end faults. Returns the agents that have just joined the coordination link."""
-        acting = [fault for fault in self.faults if fault.acts_at(self.time)]
+        acting = [fault for fault in self._console.faults if fault.acts_at(self.time)]
         if acting == self._acting:
             return set()
         self._acting = acting

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Literal, get_args
 
 from agents.config import AgentConfig, ConfigFile, Table
 from agents.control.settings import NonNegative, Positive
@@ -32,6 +32,10 @@ class Fault:
 
     def acts_at(self, time: float) -> bool:
         return self.start <= time + TIME_TOLERANCE < (math.inf if self.end is None else self.end)
+
+    @property
+    def is_of_a_link(self) -> bool:
+        return self.kind in get_args(LinkFaultKind)
 
     def hits(self, agent: str) -> bool:
         return self.target in (None, agent)
@@ -76,3 +80,4 @@ class PlantConfig(SimulationConfig, AgentConfig):
     duration_s: NonNegative | None = None  # None runs until stopped
     speed: Positive | None = None  # plant seconds in a wall second; None is as fast as it can
     faults: tuple[Fault, ...] = ()
+    description: str = ""  # of its scenario, for a dashboard. Without one it takes no orders

@@ -6,7 +6,7 @@ import typer
 
 from agents.config import ConfigError
 from broker.link import BrokerError
-from pumpmesh.cli import field, fit, inspect, simulate
+from pumpmesh.cli import field, fit, inspect, simulate, watch
 from topology.errors import InputError
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for command in (
     field.check,
     field.order,
     field.record,
+    watch.dashboard,
 ):
     app.command()(command)
 app.add_typer(fit.app, name="fit")

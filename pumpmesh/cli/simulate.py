@@ -1,11 +1,15 @@
 """The commands that simulate."""
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Exit, Option
 
+from broker.link import Link
 from pumpmesh.cli.options import (
     DurationOption,
     JsonOption,
@@ -18,7 +22,17 @@ from pumpmesh.cli.terminal import print_json, print_table, progress, tell
 from pumpmesh.report.tables import Table, phase_table
 from topology.errors import InputError
 
+_WATCHED_FOR = 600.0  # s that a run with a dashboard lasts at most, unless --speed says
 OutOption = Annotated[Path | None, Option(metavar="DIR", help="Default: a new folder in runs/.")]
+
+
+@asynccontextmanager
+async def _dashboard(site: str, link: Link) -> AsyncIterator[None]:
+    from pumpmesh.dashboard.server import DashboardOptions, serving
+
+    async with serving(link, DashboardOptions(port=0, site=site)) as (address, _):
+        tell([f"Dashboard: {address}"])
+        yield
 
 
 def new_folder(name: str) -> Path:
@@ -42,6 +56,7 @@ def run(
         list[str] | None, Option(metavar="SPEC", help="As in cut:all@100s..200s. Repeatable.")
     ] = None,
     settings: SetOption = None,
+    dashboard: Annotated[bool, Option("--dashboard", help="Watch it live in a browser.")] = False,
     json: JsonOption = False,
 ) -> None:
     """Simulate a scenario with one agent for each pump, and score it against the optimum."""
@@ -64,9 +79,16 @@ def run(
         loaded = with_controller(loaded, controller)
     tell(loaded.notes)
     folder = out or new_folder(scenario)
+    if dashboard and speed is None:
+        speed = max(loaded.duration / _WATCHED_FOR, 1.0)
     with progress(scenario, loaded.duration) as advance:
         options = RunOptions(
-            out=folder, in_process=in_process, broker=broker, speed=speed, progress=advance
+            out=folder,
+            in_process=in_process,
+            broker=broker,
+            speed=speed,
+            progress=advance,
+            dashboard=partial(_dashboard, loaded.site) if dashboard else None,
         )
         result = run_to_the_end(run_scenario(loaded, options))
     if result is None:

@@ -1,7 +1,7 @@
 """What a utility could build in place of pumpmesh, each set just high enough for the peak."""
 
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from pumpmesh.runs.recording import Recording
 from pumpmesh.runs.result import Result
 from pumpmesh.runs.summary import judged_rows, lowest_pressure
 from pumpmesh.scenario.model import Scenario
+from pumpmesh.studies.optimum import Optimum
 from sim_plant.engine import Floats
 from topology.links import ControlValve
 from topology.relation import find_relation
@@ -20,7 +21,7 @@ _TRIES = 4
 
 def shortfalls(scenario: Scenario, recording: Recording) -> dict[str, Floats]:
     """By pump, how far its critical points are under the reference in each judged row."""
-    judged = judged_rows(scenario, recording.time)
+    judged = judged_rows(scenario, recording)
     return {
         pump: (
             np.array([schedule.at(t) for t in recording.time])
@@ -72,34 +73,49 @@ def _with_fixed_supply(
     )
 
 
-async def fixed_supply(scenario: Scenario, ours: Result, prvs: bool) -> tuple[Scenario, Recording]:
-    """With `prvs`, the boosters that the supply can reach are taken out, and it lifts for them."""
-    network, zones, groups = scenario.network, scenario.relation.zones, scenario.relation.groups
-    optima = [piece.optimum for piece in ours.slices]
-    boosters = [name for name, table in scenario.agents.items() if table.role == "local"]
-    valves: dict[str, float] = {}
-    group_of: dict[str, str] = {}
+@dataclass(frozen=True)
+class FixedSupply:
+    lifts: dict[str, float]  # by lead
+    valves: dict[str, float]  # by the booster that a PRV replaces, its setting in bar
+    lead_of: dict[str, str]  # for each pump that hangs on a supply
+
+
+def without_boosters(
+    scenario: Scenario, optima: Sequence[Optimum], removed: bool = True
+) -> FixedSupply:
+    """The least fixed lifts that serve all these moments, with the boosters `removed` or kept."""
+    network, zones = scenario.network, scenario.relation.zones
+    boosters = [
+        name for name, table in scenario.agents.items() if table.role == "local" and removed
+    ]
+    found = FixedSupply({}, {}, {})
 
     def extra(zone_numbers: set[int], lead: str) -> Floats:
-        """The lift, in each slice, that the boosters beyond these zones would no longer give."""
+        """The lift, at each moment, that the boosters beyond these zones would no longer give."""
         most = np.zeros(len(optima))
-        for name in boosters * prvs:
+        for name in boosters:
             pump = network.pumps[name]
-            if zones.before(pump).number in zone_numbers and name not in group_of:
-                group_of[name] = lead
+            if zones.before(pump).number in zone_numbers and name not in found.lead_of:
+                found.lead_of[name] = lead
                 beyond = extra({zones.after(pump).number}, lead).max()
-                outlet = max(optimum.discharge_bar[name] for optimum in optima)
-                valves[name] = outlet + beyond
-                lifts = np.array([optimum.dp_bar[name] for optimum in optima])
-                most = np.maximum(most, lifts + beyond)
+                found.valves[name] = max(optimum.discharge_bar[name] for optimum in optima) + beyond
+                most = np.maximum(
+                    most, np.array([optimum.dp_bar[name] for optimum in optima]) + beyond
+                )
         return most
 
-    lifts = {}
-    for group in groups:
+    for group in scenario.relation.groups:
         lead = group.pumps[0]
         own = np.array([optimum.dp_bar[lead] for optimum in optima])
-        lifts[lead] = float((own + extra({zone.number for zone in group.zones}, lead)).max())
-        group_of |= {name: lead for name in (*group.pumps, *group.weights) if name not in group_of}
+        found.lifts[lead] = float((own + extra({zone.number for zone in group.zones}, lead)).max())
+        found.lead_of.update(dict.fromkeys(group.pumps, lead))
+    return found
+
+
+async def fixed_supply(scenario: Scenario, ours: Result, prvs: bool) -> tuple[Scenario, Recording]:
+    """With `prvs`, the boosters that the supply can reach are taken out, and it lifts for them."""
+    plan = without_boosters(scenario, [piece.optimum for piece in ours.slices], prvs)
+    lifts, valves, group_of = plan.lifts, plan.valves, plan.lead_of
     # More pressure means more leakage and so more friction, which takes a second look.
     for attempt in range(_TRIES):
         variant = _with_fixed_supply(scenario, lifts, valves)
@@ -109,11 +125,7 @@ async def fixed_supply(scenario: Scenario, ours: Result, prvs: bool) -> tuple[Sc
             for p, s in shortfalls(scenario, recording).items()
             if s.size
         }
-        short = {
-            p: lack
-            for p, lack in lacks.items()
-            if lack > _ENOUGH and p in group_of and (prvs or p in lifts)
-        }
+        short = {p: lack for p, lack in lacks.items() if lack > _ENOUGH and p in group_of}
         if not short or attempt == _TRIES - 1:
             break
         for lead in lifts:

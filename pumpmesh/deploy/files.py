@@ -12,7 +12,7 @@ import tomlkit
 from agents.config import ConfigFile
 from topology.errors import InputError
 
-RESERVED = ("authority", "broker", "dashboard", "operator", "plant", "rig", "viewer")
+RESERVED = ("authority", "broker", "operator", "plant", "rig", "viewer")
 _HEADER = "# Written by `pumpmesh deploy`. Make changes in the scenario, and deploy again.\n"
 
 

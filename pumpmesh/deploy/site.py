@@ -1,6 +1,5 @@
 """Lays out a whole deployment: one folder for each controller, and one for the broker."""
 
-import ipaddress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
@@ -10,12 +9,13 @@ from agents.config import AgentConfig
 from agents.field.channels import ChannelMap, Device
 from agents.plant.rig import RigConfig
 from broker import access, certificates, mosquitto
-from broker.endpoint import Endpoint, split_url
+from broker.endpoint import Endpoint, is_loopback, split_url
 from broker.topics import Topics
 from pumpmesh.deploy import files
 from pumpmesh.deploy.services import Service, compose_file, unit
 from pumpmesh.deploy.wiring import own_map, rig_maps
 from pumpmesh.scenario.configs import Configs
+from pumpmesh.scenario.description import describe
 from pumpmesh.scenario.model import Scenario
 from pumpmesh.studies.optimum import starting_network
 from sim_plant.engine import check_engine
@@ -31,13 +31,6 @@ class DeployOptions:
     rig: Device
     field_port: int | None  # of the first controller's own broker, if they have their own
     speed: float = 1.0  # of a simulation
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
 
 
 def needs_simulation(scenario: Scenario) -> bool:
@@ -80,7 +73,13 @@ class Site:
         if options.target == "simulation":
             link = self._login("plant", access.plant_account(self._topics))
             plant = self._configs.plant(starting_network(scenario), link)
-            endless = plant.model_copy(update={"duration_s": None, "speed": options.speed})
+            endless = plant.model_copy(
+                update={
+                    "duration_s": None,
+                    "description": describe(scenario),
+                    "speed": options.speed,
+                }
+            )
             files.write_config(out / "plant" / "plant.json", endless)
             self.services.append(Service("plant", "plant", "plant.json"))
         elif options.target == "rig":

@@ -166,6 +166,8 @@ def estimate(
             residuals, start, jacobian, tuple(bounds), "trf", ftol=1e-4, xtol=1e-5, max_nfev=12
         )
         full(result.x)
+        if np.abs(result.x - start).max() < 0.05:
+            break
     shape = (len(rows), len(weights))
     return Estimate(
         values,

@@ -18,6 +18,7 @@ from sim_plant.engine import Floats
 from topology.errors import InputError, listing
 
 _CELLS_AT_ONCE = 200_000
+_DAY_NUMBERS = (32874, 73051)  # the years 1990 to 2100
 _MOST_CLASHES = 0.05  # of the rows
 _OWN = {
     "time": Wanted(
@@ -138,6 +139,8 @@ class _Table:
         self._pieces: dict[str, list[Floats]] = {key: [] for key in headers if key not in _OWN}
         self._lines: list[Floats] = []
         self._stamps: Timestamps | None = None
+        self._is_dated = False
+        self._notes: list[str] = []
 
     def read(self, rows: Iterator[Row]) -> Log:
         rows = (row for row in rows if any(row[1]) and not row[1][0].startswith(("# ", "//")))
@@ -156,7 +159,27 @@ class _Table:
                 time = self._stamps.seconds(self._options.date_order, self._options.timezone)
             except InputError as error:
                 raise self._located(error, np.concatenate(self._lines), "time") from None
+        elif time is not None and not (self._units["time"] or self._options.units.get("time")):
+            time = self._without_unit(time)
+        for key in [key for key, values in columns.items() if not np.isfinite(values).any()]:
+            if self._wanted[key].required:
+                raise InputError(
+                    f'{self._path}: the column "{self._headers[key].text}" holds no number.'
+                )
+            self._notes.append(f'The column "{self._headers[key].text}" holds no number.')
+            del columns[key]
         return self._in_order(columns, time)
+
+    def _without_unit(self, time: Floats) -> Floats:
+        """Seconds, unless they are a spreadsheet's day numbers or Unix milliseconds."""
+        known = time[np.isfinite(time)]
+        if known.size > 1 and _DAY_NUMBERS[0] < known.min() and known.max() < _DAY_NUMBERS[1]:
+            steps = np.abs(np.diff(known))
+            if np.median(steps) < 0.05:
+                self._is_dated = True
+                self._notes.append("The times are read as a spreadsheet's day numbers.")
+                return np.round((time - known.min() // 1) * 86400, 3)
+        return time / 1000 if known.size and known.min() > 1e11 else time
 
     def _take_units(self, cells: list[str]) -> bool:
         """Whether this row holds the units, as some exports have them under the names."""
@@ -168,7 +191,9 @@ class _Table:
         signals = [text for key, text in texts.items() if key not in _OWN]
         if not any(text.strip("-") for text in signals) or not all(map(is_unit, signals)):
             return False
-        self._units |= {key: text for key, text in texts.items() if text and is_unit(text)}
+        self._units |= {
+            key: text for key, text in texts.items() if is_unit(text) and text.strip("-")
+        }
         return True
 
     def _located(self, error: InputError, lines: Floats, key: str) -> InputError:
@@ -193,7 +218,7 @@ class _Table:
                 ":" in cell or re.search(r"\d[-/.]\w+[-/.]\d", cell)
                 for cell in cells.get("time", cells.get("date", ()))[:50]
             )
-            self._stamps = Timestamps() if dated else None
+            self._stamps, self._is_dated = Timestamps() if dated else None, dated
             self._pieces |= {"time": []} if "time" in cells and not dated else {}
         self._lines.append(lines)
         key = "time"
@@ -231,8 +256,8 @@ class _Table:
         return factor_of(unit or "s" * (quantity == "time"), quantity, self._options.rated_speed)
 
     def _in_order(self, columns: dict[str, Floats], time: Floats | None) -> Log:
-        notes = []
-        table = np.array(list(columns.values()))
+        notes = self._notes
+        table = np.array(list(columns.values())).reshape(len(columns), sum(map(len, self._lines)))
         kept = np.flatnonzero(
             np.isfinite(table).any(axis=0) & (True if time is None else np.isfinite(time))
         )
@@ -267,6 +292,6 @@ class _Table:
             self._path,
             dict(zip(columns, table[:, kept], strict=True)),
             time,
-            self._stamps is not None,
+            self._is_dated,
             notes,
         )

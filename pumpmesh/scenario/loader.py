@@ -150,7 +150,7 @@ def _include(document: dict[str, Any], folder: Path, name: str) -> None:
 def _check_document(document: dict[str, Any], name: str) -> None:
     if _depth_exceeds(document, MAX_NESTING):
         raise InputError(f"{name}: values are nested more than {MAX_NESTING} deep.")
-    if document.get("version") != SCENARIO_VERSION:
+    if str(document.get("version")) != str(SCENARIO_VERSION):
         raise InputError(f"{name}: version: this pumpmesh reads version = {SCENARIO_VERSION}.")
 
 

@@ -30,6 +30,10 @@ class Moment:
     levels: Mapping[str, float] | None = None
     tower_flows: Mapping[str, float] | None = None
     switches: Iterable[Action] | None = None
+    # These take the place of the scenario's schedules.
+    references: Mapping[str, float] | None = None
+    openings: Mapping[str, float] | None = None
+    demand_factor: float = 1.0
 
 
 class Ratings:
@@ -112,16 +116,21 @@ class HeldState:
         )
         self._scale = max((pump.max_lift for pump in pumps), default=1.0)
         self._response = -np.eye(len(pumps))  # ∂error/∂lift; this is right for fixed demands
-        self._references = np.zeros(len(pumps))
+        self.references = np.zeros(len(pumps))
         self.move_to(Moment(0.0))
 
     def move_to(self, moment: Moment) -> None:
         scenario, network = self.scenario, self.network
         self.model.move_to(moment.time, moment.levels or {}, moment.switches or ())
+        self.model.set_demand_factor(moment.demand_factor)
+        for name, opening in (moment.openings or {}).items():
+            self.model.set_valve(network.link_index[name], network.valves[name].kv(opening))
         for name, flow in (moment.tower_flows or {}).items():
             self.model.set_pump(network.link_index[name], flow, 1)
         for name, reference in scenario.references.items():
-            self._references[self.index[name]] = reference.at(moment.time)
+            self.references[self.index[name]] = (moment.references or {}).get(
+                name, reference.at(moment.time)
+            )
 
     def evaluate(self, lifts: Floats) -> None:
         """Sets `errors`, the pumps' own limits `low` and `high`, and the `cap` by max_pressure."""
@@ -137,7 +146,7 @@ class HeldState:
             ratings = self.ratings[self.names[k]]
             droop = ratings.table.droop * (1 - flow / (ratings.table.max_flow or 1.0))
             lowest = min((pressures[point] for point in self._points[k]), default=_UNLIMITED)
-            errors.append(self._references[k] + droop - lowest)
+            errors.append(self.references[k] + droop - lowest)
             limits.append(ratings.limits(flow))
         self.errors = np.array(errors)
         self.low, self.high = np.array(limits).reshape(-1, 2).T

@@ -72,8 +72,8 @@ class OptimumSearch:
             for point in scenario.critical_points
         }
         unreachable = {}
-        for name, schedule in scenario.references.items():
-            reference = schedule.at(moment.time)
+        for name in scenario.references:
+            reference = state.references.item(state.index[name])
             lack = reference - min(pressures[p] for p in scenario.agents[name].critical_point)
             if lack > _SHORT * max(abs(reference), 0.01):
                 unreachable[name] = lack
