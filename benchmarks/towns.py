@@ -4,6 +4,20 @@ import math
 import random
 from typing import Any
 
+import numpy as np
+
+from pumpmesh import Result, Scenario
+
+
+def time_short(scenario: Scenario, result: Result) -> float:
+    """The percentage of all rows in which any critical point is 0.5 m or more under its minimum."""
+    short = [
+        result[f"{point}.pressure_bar"] < result[f"{pump}.reference_bar"] - 0.04905
+        for pump in scenario.references
+        for point in scenario.agents[pump].critical_point
+    ]
+    return 100 * float(np.any(short, axis=0).mean())
+
 
 def _pipe(start: str, end: str, length: float, flow: float, velocity: float) -> dict[str, Any]:
     diameter = math.sqrt(4 * flow / 3600 / velocity / math.pi)

@@ -66,6 +66,7 @@ class Board:
         description = self.feed.payload(topics.plant("network"))
         plant = self.feed.read(topics.plant("state"), PlantState)
         agents = [self._agent(name, topics) for name in self.feed.agents()]
+        agents.sort(key=lambda agent: (agent["role"] != "lead", agent["role"] != "follower"))
         try:
             if plant and description and description != self._description:
                 self._description = description

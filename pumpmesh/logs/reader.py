@@ -178,7 +178,7 @@ class _Table:
             if np.median(steps) < 0.05:
                 self._is_dated = True
                 self._notes.append("The times are read as a spreadsheet's day numbers.")
-                return np.round((time - known.min() // 1) * 86400, 3)
+                return np.round((time - float(known.min()) // 1) * 86400, 3)
         return time / 1000 if known.size and known.min() > 1e11 else time
 
     def _take_units(self, cells: list[str]) -> bool:

@@ -129,8 +129,8 @@ async def test_names_stay_text_on_the_page_and_in_the_report(page, stack, scenar
         out,
     )
     await page.goto(await address_in(stack, "run"))
-    await expect(page.locator("#rows b").first).to_have_text("<img src=x onerror=alert(1)>")
-    await expect(page.locator("#lift-trend .legendtext").nth(1)).to_have_text("<script>")
+    await expect(page.locator("#rows b").nth(2)).to_have_text("<img src=x onerror=alert(1)>")
+    await expect(page.locator("#lift-trend .legendtext").nth(3)).to_have_text("<script>")
     await page.select_option("#action", "opening")
     await page.fill("#value", "80 %")
     await page.click("#order button")

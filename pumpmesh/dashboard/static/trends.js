@@ -17,8 +17,7 @@ export function drawTrends(history, agents) {
     if (!history.some((point) => pick(point) !== null)) return [];
     return [line(name, pick, style ?? { color: COLOURS[k % COLOURS.length], width: 1.8 }, !style)];
   });
-  const draw = (id, traces) => Plotly.react(id, traces, {
-    height: 230,
+  const layout = (id) => ({
     margin: { l: 45, r: 10, t: 5, b: 35 },
     font: { family: "system-ui, sans-serif", size: 12 },
     showlegend: true,
@@ -26,7 +25,11 @@ export function drawTrends(history, agents) {
     xaxis: { title: { text: inHours ? "Time (h)" : "Time (s)" }, zeroline: false },
     yaxis: { rangemode: "tozero" },
     uirevision: id,
-  }, { displayModeBar: false, responsive: true });
+  });
+  const draw = (id, traces) => {
+    document.getElementById(id).parentElement.hidden = !traces.length;
+    if (traces.length) Plotly.react(id, traces, layout(id), { displayModeBar: false, responsive: true });
+  };
 
   draw("pressure-trend", [...lines("pressure"), ...lines("reference", DASHED)]);
   draw("lift-trend", lines("lift"));

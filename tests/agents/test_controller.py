@@ -1,0 +1,207 @@
+"""One pump's controller, against a plant that is written out here."""
+
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from agents.control import pump_model
+from agents.control import settings as s
+from agents.control.blocks import PI
+from agents.control.controller import PumpController
+from agents.control.flow_estimate import FlowEstimator
+from agents.control.hatch import HatchController
+from agents.control.signals import Limits, Measurement, News, Orders, Terms
+from agents.control.staging import Staging
+from agents.control.station import OldStaging, SecondOrderLowPass
+
+LOCAL = s.ControlSettings(
+    role="local",
+    period_s=1,
+    ratings=s.Ratings(max_lift_bar=4, fallback_lift_bar=3),
+    pressure=s.PressureLoop(critical_points=("J",), reference_bar=2, kp=0.1, ki=0.4, ka=0.4),
+)
+UPM2 = s.Curves(head=(0.6921, -0.0177, 0.0179), power=(35.7518, 44.6567, 3.3768, 0.0698, 1.0575))
+
+
+class Hill:
+    """The critical point has the suction pressure plus the lift, less 1 bar."""
+
+    def __init__(self, **safety):
+        self.controller = PumpController(replace(LOCAL, safety=s.Safety(**safety)))
+        self.lift, self.running, self.suction = 2.0, 1, 1.0
+
+    def run(self, seconds, **orders):
+        self.controller.orders = replace(self.controller.orders, **orders)
+        outputs = []
+        for _ in range(seconds):
+            pressure = {"J": self.suction + self.lift - 1}
+            sample = Measurement(pressure, self.lift, self.suction, 10.0, running=self.running)
+            outputs.append(output := self.controller.step(sample, {}, 1.0))
+            if output.mode != "shadow":
+                self.lift, self.running = output.command, output.running
+        return outputs
+
+
+def test_a_saturated_pi_lets_go_as_soon_as_the_error_turns():
+    pi, limits = PI(kp=1, ki=1.5, ka=1.5), Limits(0, 0.6)
+    for _ in range(1000):
+        output = pi.step(0.2, limits, 0.2)
+    assert output == pytest.approx(0.6 + 0.2)
+    assert pi.step(-0.01, limits, 0.2) < 0.6
+
+
+def test_manual_and_auto_take_over_from_each_other_without_a_bump():
+    hill = Hill()
+    assert hill.run(5, mode="manual")[-1].command == 2
+    outputs = hill.run(10, value=3.5) + hill.run(1, mode="auto")
+    assert [output.command for output in outputs[:4]] == pytest.approx([2.4, 2.8, 3.2, 3.5])
+    assert outputs[-1].command == pytest.approx(3.5, abs=0.01)
+    assert hill.run(1500)[-1].command == pytest.approx(2)
+
+
+def test_off_ramps_down_and_a_start_waits_for_the_rest_time():
+    hill = Hill(min_rest_s=30, min_run_s=60)
+    stopping = hill.run(10, mode="off")
+    assert [output.running for output in stopping[:4]] == [1] * 4
+    assert (stopping[-1].running, stopping[-1].command) == (0, 0)
+    starting = hill.run(40, mode="auto")
+    assert {output.mode for output in starting[:20]} == {"waiting"}
+    assert starting[-1].command == pytest.approx(2, abs=0.01)
+    assert [output.running for output in hill.run(70, mode="off")[30::35]] == [1, 0]
+
+
+def test_a_new_reference_is_followed_within_the_rate_limit_and_without_overshoot():
+    lifts = [2, *(output.command for output in Hill(max_rate=0.05).run(60, reference_bar=3))]
+    assert max(b - a for a, b in zip(lifts, lifts[1:], strict=False)) == pytest.approx(0.05)
+    assert lifts[-1] == pytest.approx(3) == pytest.approx(max(lifts), abs=0.01)
+
+
+def test_shadow_mode_proposes_a_command_and_never_winds_up():
+    outputs = Hill().run(100, mode="shadow", reference_bar=3)
+    assert outputs[0].command == outputs[-1].command == pytest.approx(2.4)
+
+
+@pytest.mark.parametrize(
+    ("limit", "suction", "alarm"),
+    [
+        ({"low_suction_bar": 0.5}, 0.2, "low suction pressure"),
+        ({"high_discharge_bar": 4}, 5, "high discharge pressure"),
+    ],
+)
+@pytest.mark.parametrize("mode", ["auto", "manual"])
+def test_a_cut_out_stops_the_pump_in_any_mode_until_its_cause_has_gone(limit, suction, alarm, mode):
+    hill = Hill(min_run_s=1000, **limit)
+    hill.suction = suction
+    last = hill.run(20, mode=mode)[-1]
+    assert (last.mode, last.running, last.alarms[0]) == ("cut-out", 0, alarm)
+    hill.suction = 1.0
+    assert [output.running for output in hill.run(20)[5::10]] == [0, 1]
+
+
+reading = st.none() | st.floats(-1e12, 1e12)
+
+
+@given(
+    st.lists(st.tuples(*[reading] * 6, st.floats(0, 100)), min_size=1, max_size=30),
+    st.sampled_from(s.LawName.__args__),
+    st.booleans(),
+)
+def test_no_readings_or_news_put_a_command_outside_its_limits(samples, law, leads):
+    ratings = replace(LOCAL.ratings, drive="speed")
+    speed = s.SpeedLoop(curves=UPM2, min_speed=0.16, max_speed=0.9, count=2)
+    settings = replace(
+        LOCAL, ratings=ratings, speed=speed, pressure=replace(LOCAL.pressure, law=law, interval_s=1)
+    )
+    if leads:
+        settings = replace(
+            settings, role="lead", supply=s.Supply(peers={"B": s.Peer(weight=-1, span_bar=1)})
+        )
+    controller = PumpController(settings)
+    for pressure, lift, flow, power, speed, term, age in samples:
+        sample = Measurement(
+            {} if pressure is None else {"J": pressure}, lift, lift, flow, power, speed
+        )
+        output = controller.step(sample, {"B": News(age, Terms(term, term or 0.0))}, 1.0)
+        assert 0.16 <= output.command <= 0.9
+        assert all(abs(term) <= 1e12 for term in output.terms or () if term is not None)
+
+
+def on_the_curves(flow, speed):
+    """Eq. 2.20 and 2.24 with table A.5."""
+    lift = 0.6921 * speed**2 - 0.0177 * flow * speed - 0.0179 * flow**2
+    power = 35.7518 * speed**3 + 44.6567 * flow * speed**2 - 3.3768 * flow**2 * speed
+    return Measurement(lift=lift, power=power + 0.0698 * speed**2 + 1.0575, speed=speed)
+
+
+@given(st.floats(0, 2), st.floats(0.2, 0.9))
+def test_the_flow_estimate_inverts_the_curves(flow, speed):
+    assert FlowEstimator(s.SpeedLoop(curves=UPM2)).step(
+        on_the_curves(flow, speed), speed, 1, 0.2
+    ) == pytest.approx(flow, abs=1e-9)
+
+
+def test_the_flow_estimate_is_withheld_when_it_cannot_be_right():
+    def estimate(*samples, **loop):
+        estimator = FlowEstimator(s.SpeedLoop(curves=UPM2, **loop))
+        return [estimator.step(sample, 0.5, 1, 0.2) for sample in samples][-1]
+
+    steady = on_the_curves(1.0, 0.6)
+    assert estimate(steady, on_the_curves(1.0, 0.8)) is None
+    assert estimate(steady, max_power_w=steady.power) is None
+    assert estimate(on_the_curves(0.05, 0.05)) is None
+    assert estimate(replace(steady, lift=steady.lift / 1.3)) is None
+    assert estimate(replace(steady, lift=0.0, flow=0.7)) == 0.7
+
+
+def test_the_true_derivative_is_that_of_power_by_lift_at_constant_flow():
+    low, high = on_the_curves(0.8, 0.5 - 1e-6), on_the_curves(0.8, 0.5 + 1e-6)
+    assert pump_model.power_slope(UPM2, 0.8, 0.5) == pytest.approx(
+        (high.power - low.power) / (high.lift - low.lift)
+    )
+
+
+@pytest.mark.parametrize("flow", [0.5, 3.0, 6.0])
+def test_a_booster_set_runs_the_number_of_pumps_that_takes_least_power(flow):
+    curves = replace(UPM2, power=(35.0, 10.0, -6.0, 0.0, 1.0))
+
+    def watts(count):
+        each = flow / count
+        speed = (
+            0.0177 * each + math.sqrt((0.0177 * each) ** 2 + 4 * 0.6921 * (0.3 + 0.0179 * each**2))
+        ) / (2 * 0.6921)
+        return (
+            count * (35 * speed**3 + 10 * each * speed**2 + 6 * each**2 * speed)
+            if speed < 1
+            else math.inf
+        )
+
+    staging = Staging(s.SpeedLoop(curves=curves, count=4), s.Safety())
+    for _ in range(100):
+        running = staging.step(0.3, flow, False, 1.0)
+    assert watts(running) <= 1.02 * min(map(watts, range(1, 5)))
+
+
+def test_the_old_station_starts_and_stops_its_small_pump_first():
+    staging, seen = OldStaging(1, 3, has_small=True), []
+    for output in [1.0] * 100 + [0.5] * 300:
+        staging.step(output, 1.0)
+        seen += [(staging.large, staging.small)] * (seen[-1:] != [(staging.large, staging.small)])
+    assert seen == [(1, False), (1, True), (2, True), (3, True), (3, False), (2, False), (1, False)]
+
+
+def test_the_stations_filter_takes_24_db_off_the_resonance():
+    block = SecondOrderLowPass(frequency_hz=0.024, damping=1.0)
+    passed = [block.step(math.sin(2 * math.pi * 0.1 * k * 0.5), 0.5) for k in range(1000)]
+    assert 20 * math.log10(max(passed[500:])) < -24
+
+
+def test_the_hatch_moves_one_step_and_then_waits_eight_and_a_half_minutes():
+    settings = s.HatchSettings(period_s=1, low_m=2.65, high_m=2.72, step=0.02, max_opening=0.55)
+    hatch = HatchController(settings, Orders())
+    openings = [
+        hatch.step(Measurement(level=2.6, opening=0.5), {}, 1.0).command for _ in range(2000)
+    ]
+    assert [openings[k] for k in (0, 509, 510, 1999)] == pytest.approx([0.52, 0.52, 0.54, 0.55])

@@ -1,0 +1,128 @@
+"""Logs as SCADA systems and spreadsheets export them."""
+
+import datetime
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+
+from pumpmesh.logs.headers import Wanted
+from pumpmesh.logs.reader import LogOptions, read_log
+from topology.errors import InputError
+
+WANTED = {"flow": Wanted("flow", ("flow",), required=True), "speed": Wanted("ratio", ("speed",))}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        (tmp_path / "log.csv").write_bytes(
+            content.encode() if isinstance(content, str) else content
+        )
+        return read_log(tmp_path / "log.csv", WANTED, LogOptions(**options))
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "time_s,flow_m3h,speed\n0,1800.0,0.5\n60,3.6,0.75\n",
+        "\ufeffTime;Flow [m³/h];Speed [%]\r\n0;1.800,0;50\r\n60;3,6;75\r\n",
+        "Pumpe Süd\n\nt\tFLOW (l/s)\tSpeed\n0\t500\t50%\n\n60\t1\t75%\n".encode("cp1252"),
+        'time,flow,speed\nmin,l/s,-\n0,500,"0,5"\n1,1,"0,75"\nTotal,501,\n'.encode("utf-16"),
+        'sep=,\nspeed,note,flow m3/h,time\n.75,"a, b",3.6,60\n.5,,"1,800.0",0\n.5,,"1,800.0",0\n',
+        "time,flow_m3h,speed,quality\n0,1800,0.5,Good\n20,Bad,#DIV/0!,Good\n40,7,0.1,Bad\n60,1 "
+        "l/s,0.75,Good\n",
+    ],
+    ids=["clean", "continental", "title and tabs", "unit row", "unsorted and doubled", "bad cells"],
+)
+def test_each_export_gives_the_same_numbers(read, content):
+    log = read(content)
+    assert log.time.tolist() == [0, 60]
+    assert log.columns["flow"] == pytest.approx([1800, 3.6])
+    assert log.columns["speed"] == pytest.approx([0.5, 0.75])
+
+
+def test_a_workbook_is_read_from_the_sheet_that_has_the_columns(tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    sheet = book.create_sheet("Data")
+    sheet.append(["Date", "Time", "Flow (l/s)", "Speed"])
+    for day, hour in ((1, 23), (2, 1)):
+        sheet.append([datetime.date(2024, 2, day), datetime.time(hour), 1.234, 0.5])
+        sheet.cell(sheet.max_row, 4).number_format = "0%"
+    book.save(tmp_path / "log.xlsx")
+    log = read_log(tmp_path / "log.xlsx", WANTED, LogOptions())
+    assert (log.time / 3600).tolist() == [23, 25]
+    assert (log.columns["flow"][0], log.columns["speed"][0]) == pytest.approx((4.4424, 0.5))
+
+
+def stamped(*times):
+    return "time;flow_m3h\n" + "".join(f"{time};{k}\n" for k, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (["2024-01-31T23:30:00", "2024-02-01T00:30:00"], {}),
+        (["31/01/2024 23:30", "01/02/2024 00:30"], {}),
+        (["1/31/24 11:30 PM", "2/1/24 12:30 AM"], {}),
+        (["01.02.2024 23:30:00,0", "02.02.2024 00:30:00,0"], {}),
+        (["Wed, 31-Jan-2024 23:30", "Thu, 01-Feb-2024 00:30"], {}),
+        (["01/02/2024 23:30", "02/02/2024 00:30"], {"date_order": "dmy"}),
+        (["23:30:00", "00:30:00"], {}),
+        (["2024-10-27 02:30+02:00", "2024-10-27 02:30+01:00"], {}),
+        (["2024-03-31 01:30", "2024-03-31 03:30"], {"timezone": "Europe/Oslo"}),
+        (["45322.979166667", "45323.020833333"], {}),
+    ],
+)
+def test_two_times_an_hour_apart_however_they_are_spelt(read, times, options):
+    assert np.diff(read(stamped(*times), **options).time) == pytest.approx([3600], abs=0.01)
+
+
+AUTUMN = stamped(
+    *(
+        f"2024-10-27 {t}"
+        for t in ("01:40", "02:00", "02:20", "02:40", "02:00", "02:20", "02:40", "03:00")
+    )
+)
+
+
+def test_the_hour_that_comes_twice_is_put_in_order(read):
+    assert set(np.diff(read(AUTUMN, timezone="Europe/Oslo").time)) == {1200}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (AUTUMN, 'line 6, column "time": the clock goes back here'),
+        (stamped("01/02/2024 23:30", "02/02/2024 00:30"), "--date-order"),
+        ("flow_m3h;speed\n1,234;1\n2,500;1\n", 'line 2: "1,234" can be read in two ways'),
+        ("flow_m3h;speed\n1.5;1\n2,5;1\n", 'line 3, column "flow_m3h": "2,5" is not a number'),
+        ("flow,speed\n1,1\n", "--unit flow=UNIT"),
+        ("flow [bar],speed\n1,1\n", '"bar" is not a unit of flow'),
+        ("flow_m3h,speed_rpm\n1,1400\n", "--rated-speed"),
+        ("FT-101 [m3/h],speed\n1,1\n", 'no column "flow" among FT-101 [m3/h], speed'),
+        ("flow_m3h,flow [l/s]\n1,1\n", "could each be flow"),
+        ("flow_m3h,speed\n1,5,0,7\n", "line 2: it has more cells than the header"),
+        (stamped(*["2024-01-01 10:00"] * 5), "repeat a time with other values"),
+        (b"PK\3\4 and no more", "not a workbook"),
+    ],
+    ids=lambda value: str(value)[-20:],
+)
+def test_what_is_ambiguous_gets_a_message_and_not_a_guess(read, content, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        read(content)
+
+
+def test_the_user_can_say_what_the_file_leaves_open(read):
+    options = {
+        "columns": {"flow": "FT-101"},
+        "units": {"flow": "l/s"},
+        "decimal": ",",
+        "rated_speed": 50,
+    }
+    log = read("FT-101;Speed (Hz)\n1,250;40\n", **options)
+    assert (log.columns["flow"][0], log.columns["speed"][0]) == pytest.approx((4.5, 0.8))

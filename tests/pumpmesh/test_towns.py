@@ -1,0 +1,195 @@
+"""From an EPANET file to a saving: init, edits, run and compare."""
+
+import shutil
+
+import pytest
+
+import pumpmesh
+from benchmarks.towns import epanet_town, time_short, valve_town
+from tests.support.epanet import PUBLIC
+from tests.support.processes import ROOT, cli
+
+
+def assert_does_its_job(scenario, **settings):
+    scenario = pumpmesh.load(scenario, settings=settings)
+    result = pumpmesh.run(scenario)
+    assert result.ok, result.verdict
+    assert abs(result.summary["gap_percent"]) < 1
+    assert time_short(scenario, result) < 0.5
+    return result
+
+
+def drafted(seed, tmp_path, **options):
+    (tmp_path / "town.inp").write_text(epanet_town(seed))
+    return pumpmesh.init(
+        tmp_path / "town.inp", tmp_path / "town.toml", min_pressure="20m", **options
+    )
+
+
+@pytest.mark.parametrize("seed", [2, 4, 5])
+def test_a_generated_town_runs_as_drafted(seed, tmp_path):
+    assert_does_its_job(drafted(seed, tmp_path))
+
+
+def test_two_boosters_into_one_zone_share_it_without_fighting(tmp_path):
+    scenario = drafted(3, tmp_path)
+    first, second = [name for name, table in scenario.agents.items() if table.droop][:2]
+    result = assert_does_its_job(scenario)
+    shares = [
+        result.at(43200, f"{p}.flow_m3h") / scenario.agents[p].max_flow for p in (first, second)
+    ]
+    assert shares[0] == pytest.approx(shares[1], abs=0.05)
+
+
+def test_a_maximum_pressure_caps_the_fallback(tmp_path):
+    scenario = drafted(2, tmp_path, max_pressure="45m")
+    settings = {"duration": "1 h"} | {
+        f"pumps.{p}.fallback_lift": t.max_lift for p, t in scenario.agents.items()
+    }
+    result = pumpmesh.run(scenario, settings=settings, faults=["cut:all"])
+    ring = [
+        result.at(3600, name)
+        for name in result.timeseries
+        if name.startswith("R") and "pressure" in name
+    ]
+    assert 0.95 * 45 < max(ring) / 0.0981 <= 45.1
+
+
+def test_ring_town_does_its_job_on_epanet():
+    assert_does_its_job("ring-town", **{"plant.engine": "epanet"})
+
+
+def test_ring_town_saves_energy_against_each_alternative(tmp_path):
+    found = pumpmesh.compare("ring-town", out=tmp_path)
+    kwh = {key: case["energy_kwh"] for key, case in found["cases"].items()}
+    assert kwh["optimum"] < kwh["pumpmesh"] < kwh["fixed_supply"] < kwh["prv"]
+    assert kwh["pumpmesh"] < 1.01 * kwh["optimum"] < 0.7 * kwh["as_it_is"]
+    assert (
+        max(
+            found["cases"][key]["under_pressure_percent"]
+            for key in ("prv", "fixed_supply", "pumpmesh")
+        )
+        < 0.5
+    )
+    assert found["cases"]["pumpmesh"]["cost"] == pytest.approx(0.25 * kwh["pumpmesh"])
+    assert found["pumpmesh_wins"]
+    assert "pumpmesh saves" in (tmp_path / "report.html").read_text()
+
+
+def test_when_pumpmesh_does_not_win_it_says_so():
+    found = pumpmesh.compare("waterwall", settings={"duration": 400})
+    assert found["verdict"]["text"].startswith('pumpmesh does not win: "Boosters, fixed supply"')
+
+
+def test_a_leak_in_the_supply_zone_opens_a_gap_that_the_report_shows(tmp_path):
+    leak = [{"action": "leak", "node": "Ring2", "flow": "12 m3/h", "at": "40 m"}]
+    edits = pumpmesh.load("ring-town").document["edits"] + leak
+    settings = {
+        "edits": edits,
+        "duration": "3 h",
+        "network.leak_exponent": 2.5,
+        "pumps.North.critical_point": None,
+    }
+    result = pumpmesh.run("ring-town", settings=settings, out=tmp_path)
+    gap = result.summary["topology_gap_percent"]
+    assert gap > 0.3
+    assert result.summary["gap_percent"] == pytest.approx(gap, abs=0.5)
+    assert f"{gap:.2f} % more energy" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.parametrize("engine", ["rigid", "epanet"])
+def test_the_converted_l_town_does_its_job(engine, networks, tmp_path):
+    shutil.copy(networks / "L-Town.inp", tmp_path)
+    edits = shutil.copy(ROOT / "docs/examples/l-town-edits.toml", tmp_path)
+    scenario = pumpmesh.init(edits, tmp_path / "l-town.toml", min_pressure="25m")
+    assert {name: table.role for name, table in scenario.agents.items()} == {
+        "PUMP_1": "tower",
+        "S1": "supply",
+        "S2": "supply",
+    }
+    assert_does_its_job(scenario, **{"plant.engine": engine})
+    assert (tmp_path / "L-Town.inp").read_bytes() == (networks / "L-Town.inp").read_bytes()
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_network_gets_a_scenario_that_runs_or_a_reason(name, networks, tmp_path):
+    try:
+        scenario = pumpmesh.init(
+            networks / f"{name}.inp", tmp_path / "town.toml", min_pressure="20m"
+        )
+    except pumpmesh.InputError as error:
+        assert "There is nothing to control" in str(error)
+        assert not (tmp_path / "town.toml").exists()
+        return
+    summary = pumpmesh.run(scenario, settings={"duration": "6 h"}).summary
+    worse = (
+        summary["consumers"]["short_percent"] > summary["consumers_as_it_is"]["short_percent"] + 0.5
+    )
+    assert summary["verdict"]["code"] in (("worse",) if worse else ("ok", "worse"))
+
+
+def test_holding_the_wrong_point_is_no_success():
+    result = pumpmesh.run(
+        "ring-town", settings={"pumps.Market.critical_point": "Market1", "duration": "2 h"}
+    )
+    assert result.served
+    assert result.summary["verdict"]["code"] == "worse"
+
+
+def test_init_never_overwrites_unasked(tmp_path):
+    (tmp_path / "town.toml").write_text("mine")
+    command = [
+        "init",
+        ROOT / "tests/support/village.inp",
+        "--min-pressure",
+        "20m",
+        "-o",
+        tmp_path / "town.toml",
+    ]
+    assert (cli(*command).returncode, (tmp_path / "town.toml").read_text()) == (2, "mine")
+    assert cli(*command, "--force").returncode == 0
+    assert (
+        "# Lift: tower-filling, as its zone floats on Tower."
+        in (tmp_path / "town.toml").read_text()
+    )
+
+
+def test_edits_leave_the_network_as_it_is_alone_and_tanks_are_accounted_for(
+    scenario_file, tmp_path
+):
+    shutil.copy(ROOT / "tests/support/village.inp", tmp_path)
+    edits = [
+        {"action": "open", "link": "Reducer"},
+        {"action": "booster", "pipe": "P6", "pump": "FarmPump"},
+        {"action": "close", "link": "P3"},
+        {"action": "leak", "node": "Farm", "flow": "1 l/s", "at": "40 m"},
+    ]
+    source = scenario_file(
+        {"version": 1, "network": {"file": "village.inp"}, "edits": edits}, "edits.toml"
+    )
+    scenario = pumpmesh.init(source, tmp_path / "drafts/town.toml", min_pressure="20m")
+    assert scenario.network.pipes["P3"].closed and not scenario.as_it_is.pipes["P3"].closed
+    assert scenario.as_it_is.junctions["Farm"].emitter == pytest.approx(3.6 / 40**0.5)
+    assert [group.pumps for group in scenario.relation.groups] == [["FarmPump"]]
+    found = pumpmesh.compare(scenario, settings={"duration": "3 h"})["cases"]["as_it_is"]
+    rise = (
+        pumpmesh.run(tmp_path / "village.inp", settings={"duration": "3 h"})["Tower.level_m"][-1]
+        - 2.5
+    )
+    assert found["tank_debt_kwh"] == pytest.approx(-rise * 63.6 * 53 * 9.81 / 3600 / 0.75, rel=0.3)
+
+
+def test_two_supply_groups_each_find_their_own_optimum(scenario_file):
+    west, east = valve_town(1, districts=2), valve_town(2, districts=3)
+    for section in ("nodes", "pipes", "valves", "pumps"):
+        for name, table in east[section].items():
+            renamed = {
+                k: f"E{v}" if k in ("from", "to", "critical_point") else v for k, v in table.items()
+            }
+            west[section][f"E{name}"] = renamed
+    scenario = pumpmesh.load(scenario_file(west))
+    assert [(g.pumps[0], len(g.weights)) for g in scenario.relation.groups] == [
+        ("S1", 2),
+        ("ES1", 3),
+    ]
+    assert abs(pumpmesh.run(scenario).summary["phases"][0]["gap_percent"]) < 0.1
