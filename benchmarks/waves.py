@@ -12,7 +12,7 @@ from topology.network import Network
 from topology.nodes import Demand, Junction, Reservoir
 
 FOOT, GPM = 0.3048, 0.22712471  # in m and m³/h
-_WAVE_SPEED = 4720 * FOOT  # rthym-moc's, for a rigid wall
+_WAVE_SPEED = 4000 * FOOT  # rthym-moc's, for a rigid wall
 _STEP = 0.001
 
 

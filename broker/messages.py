@@ -18,7 +18,8 @@ Number = Annotated[float, Field(ge=-1e12, le=1e12)]
 
 
 class Part(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+    # No cache of values: a flood of junk would fill it.
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False, cache_strings="keys")
 
 
 class Message(Part):

@@ -1,11 +1,13 @@
 """Takes readings that cannot be right out of a measurement, and names them."""
 
 from dataclasses import replace
+from typing import Any
 
 from agents.control.settings import ControlSettings
 from agents.control.signals import Measurement
 
 _VACUUM = -1.05  # bar
+_MOST = {"flow": 1e6, "power": 1e9, "speed": 10.0}  # m³/h, W, rated speeds: past any pump
 # A reading is stuck when it has not changed by a single digit for this many samples, while the
 # discharge pressure moved by this part of the pump's span.
 _STUCK_SAMPLES = 5
@@ -31,6 +33,11 @@ class Plausibility:
         if measurement.suction is not None and not _VACUUM <= measurement.suction <= highest:
             alarms.append("the suction reading is out of range")
             measurement = replace(measurement, suction=None)
+        for name, most in _MOST.items():
+            if abs(getattr(measurement, name) or 0.0) > most:
+                alarms.append(f"the {name} reading is out of range")
+                unread: dict[str, Any] = {name: None}
+                measurement = replace(measurement, **unread)
         if band := self._settings.level:
             if level is None:
                 alarms.append("no level reading")

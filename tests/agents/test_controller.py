@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from itertools import pairwise
 
 import pytest
 from hypothesis import given
@@ -75,7 +76,7 @@ def test_off_ramps_down_and_a_start_waits_for_the_rest_time():
 
 def test_a_new_reference_is_followed_within_the_rate_limit_and_without_overshoot():
     lifts = [2, *(output.command for output in Hill(max_rate=0.05).run(60, reference_bar=3))]
-    assert max(b - a for a, b in zip(lifts, lifts[1:], strict=False)) == pytest.approx(0.05)
+    assert max(b - a for a, b in pairwise(lifts)) == pytest.approx(0.05)
     assert lifts[-1] == pytest.approx(3) == pytest.approx(max(lifts), abs=0.01)
 
 

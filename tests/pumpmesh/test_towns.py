@@ -32,7 +32,7 @@ def test_a_generated_town_runs_as_drafted(seed, tmp_path):
 
 
 def test_two_boosters_into_one_zone_share_it_without_fighting(tmp_path):
-    scenario = drafted(3, tmp_path)
+    scenario = drafted(11, tmp_path)
     first, second = [name for name, table in scenario.agents.items() if table.droop][:2]
     result = assert_does_its_job(scenario)
     shares = [

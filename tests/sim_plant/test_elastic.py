@@ -107,7 +107,7 @@ def test_the_check_valve_of_a_tripped_pump_shuts_while_its_neighbour_goes_on():
 
 
 def test_the_peak_in_a_branched_network_agrees_with_rthym_moc():
-    step, speed = 0.005, 4720 * FOOT
+    step, speed = 0.005, 4000 * FOOT
     layout = [
         ("R", "Fork", 200, 0.4),
         ("Fork", "Tap", 120, 0.25),

@@ -1,0 +1,47 @@
+"""Runs the agents in this process, on brokers in memory."""
+
+from collections.abc import Callable, Mapping
+
+from agents.config import PumpConfig
+from agents.plant.agent import PlantAgent
+from agents.plant.config import PlantConfig
+from agents.plant.supervisor import Intervention
+from agents.pump import PumpAgent
+from broker.memory import MemoryBroker
+
+
+class InProcess:
+    def __init__(
+        self, plant: PlantConfig, pumps: Mapping[str, PumpConfig], progress: Callable[[float], None]
+    ) -> None:
+        self._plant = plant
+        self._configs = pumps
+        self._progress = progress
+        self.field, self._coordination = MemoryBroker(), MemoryBroker()
+        self._agents: dict[str, PumpAgent] = {}
+
+    async def run(self) -> None:
+        plant = PlantAgent(self._plant, self.field.link(), self)
+        try:
+            for name in self._configs:
+                await self.intervene("restart", name)
+            await plant.run()
+        finally:
+            for agent in self._agents.values():
+                await agent.stop()
+
+    async def intervene(self, action: Intervention, agent: str) -> None:
+        """A frozen agent needs nothing: it runs only when the plant sends it a sample."""
+        if action == "kill":
+            await self._agents.pop(agent).stop()
+        elif action == "restart":
+            links = self.field.link(), self._coordination.link()
+            self._agents[agent] = PumpAgent(self._configs[agent], *links)
+            self._agents[agent].start()
+        elif action == "stop broker":
+            await self._coordination.stop()
+        elif action == "start broker":
+            await self._coordination.start()
+
+    def progress(self, time: float) -> None:
+        self._progress(time)

@@ -1,0 +1,75 @@
+"""Whether a run did its job, in one sentence."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from pumpmesh.scenario.model import Scenario
+from topology.errors import listing
+
+_SERVED = 99.0  # % of the judged time
+# By how much consumers must be worse off than before for it to count.
+_WORSE_PERCENT, _WORSE_BAR = 0.5, 0.005
+
+
+def is_worse(service: Mapping[str, float] | None, before: Mapping[str, float] | None) -> bool:
+    if service is None or before is None:
+        return False
+    return (
+        service["short_percent"] > before["short_percent"] + _WORSE_PERCENT
+        or service["shortfall_bar"] > before["shortfall_bar"] + _WORSE_BAR
+    )
+
+
+def verdict(
+    scenario: Scenario, summary: Mapping[str, Any], broke_off: str | None
+) -> dict[str, Any]:
+    code, text = _judge(scenario, summary, broke_off)
+    return {"ok": code == "ok", "code": code, "text": text}
+
+
+def _judge(
+    scenario: Scenario, summary: Mapping[str, Any], broke_off: str | None
+) -> tuple[str, str]:
+    if broke_off:
+        return "stopped", f"The run ended early, at {summary['duration_s']:g} s: {broke_off}"
+    scores = summary["pressure"]
+    for phase in summary["phases"]:
+        if lacks := phase["unreachable_bar"]:
+            pump = max(lacks, key=lacks.get)
+            points = listing(scenario.agents[pump].critical_point)
+            return "unreachable", (
+                f"The pumps cannot reach the reference of {listing(lacks)}: between "
+                f"{phase['start_s']:g} s and {phase['end_s']:g} s, {points} lacks up to "
+                f"{lacks[pump]:.3g} bar at best. Lower the reference, or allow more lift."
+            )
+    if short := {pump: s for pump, s in scores.items() if s["served_percent"] < _SERVED}:
+        worst = min(short.values(), key=lambda score: score["served_percent"])
+        return "unserved", (
+            f"Pressure was not held: {listing(worst['critical_points'])} was more than "
+            f"{100 * scenario.spec.tolerance:g} % under the reference for "
+            f"{100 - worst['served_percent']:.3g} % of the time, by up to "
+            f"{worst['most_under_percent']:.3g} %."
+        )
+    now, before = summary["consumers"], summary.get("consumers_as_it_is")
+    if is_worse(now, before) and before:
+        return "worse", (
+            "Consumers are served worse than in the network as it is: "
+            f"{now['short_percent']:.3g} % of the demand is under min_pressure, against "
+            f"{before['short_percent']:.3g} %, and the mean shortfall is "
+            f"{now['shortfall_bar']:.3g} bar, against {before['shortfall_bar']:.3g} bar."
+        )
+    if not scenario.references:
+        return "ok", f"The network ran for {summary['duration_s']:g} s, with no pressure to hold."
+    if not scores:
+        return "ok", "The run is done, but its phases are too short to judge the pressure by."
+    least = min(score["served_percent"] for score in scores.values())
+    held = "Pressure was held" + ("" if least == 100 else f" for {least:.2f} % of the time")
+    gaps = [phase["gap_percent"] for phase in summary["phases"]]
+    if None in gaps:
+        return "ok", f"{held}."
+    if summary["phases"][0]["steady"]:
+        return (
+            "ok",
+            f"{held}, and every phase ended within {max(map(abs, gaps)):.2f} % of the least power.",
+        )
+    return "ok", f"{held}, with energy within {abs(summary['gap_percent']):.2f} % of the optimum."
