@@ -1,12 +1,14 @@
 """`fit network` on a log that the epanet engine makes from a network with other roughness."""
 
-from collections.abc import Mapping
+import tempfile
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 import pumpmesh
+from benchmarks.figure import Figure, for_seeds, public_network
 from pumpmesh.fitting.network import fit_network
 from pumpmesh.logs.reader import LogOptions
 from sim_plant.engine import Floats
@@ -74,4 +76,29 @@ def calibrate(file: Path, seed: int, folder: Path) -> Trial:
             for p in found["parameters"]
             if p["identified"]
         ],
+    )
+
+
+def _net3(seed: int) -> Trial:
+    with tempfile.TemporaryDirectory() as folder:
+        return calibrate(public_network("Net3"), seed, Path(folder))
+
+
+def figures() -> Iterator[Figure]:
+    trials = for_seeds(_net3, range(20))
+    worst = 1000 * max(trial.error for trial in trials)
+    yield Figure(
+        "`fit network`, worst of 20 perturbed Net3: held-back error, against the noise",
+        worst,
+        1000 * NOISE,
+        "mbar",
+        2,
+    )
+    covered = [hit for trial in trials for hit in trial.covered]
+    yield Figure(
+        f"Of its {len(covered)} intervals, those that hold the truth, against their claim",
+        100 * float(np.mean(covered)),
+        95,
+        "%",
+        None,
     )

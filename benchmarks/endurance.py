@@ -1,5 +1,6 @@
 """One agent of the Water Wall alone, fed by hand: for floods of junk and for long runs."""
 
+import asyncio
 import random
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import Any
 
 import pumpmesh
 from agents.pump import PumpAgent
+from benchmarks.figure import Figure, alone, resident_mb
 from broker.endpoint import Endpoint
 from broker.memory import MemoryBroker
 from broker.messages import Command, Derivative, Sample, Stamper
@@ -70,3 +72,36 @@ class Bench:
         sample = Sample(**stamp, dp_bar=self.lift, flow_m3h=0.6, **fields)
         self.publish(f"field/{name}/sample", sample.encode())
         return self._answer
+
+
+async def _memory() -> list[float]:
+    """MB after a warm-up, after the flood and after the week."""
+    bench, sizes = Bench("C2"), []
+    week = round(7 * 86400 / bench.config.control.period_s)
+    for flood, ticks in ((5000, 5000), (100_000, 1), (0, week)):
+        for payload in junk(flood):
+            bench.publish("coordination/C18/derivative", payload)
+        for tick in range(ticks):
+            command = bench.tick()
+            if tick % 100 == 0:
+                await asyncio.sleep(0)
+        if command is None or command.mode != "auto":
+            raise RuntimeError(f"the agent is not in control: {command}")
+        sizes.append(resident_mb())
+    return sizes
+
+
+def _measure() -> list[float]:
+    return asyncio.run(_memory())
+
+
+def figures() -> Iterator[Figure]:
+    before, flooded, aged = alone(_measure)
+    yield Figure(
+        "Memory of the lead agent's test process after 100,000 junk messages, against before",
+        flooded,
+        before,
+        "MB",
+        1.02,
+    )
+    yield Figure("The same after a simulated week at 5 Hz", aged, before, "MB", 1.02)

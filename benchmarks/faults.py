@@ -1,11 +1,14 @@
 """Random schedules of coordination-link faults on the Water Wall."""
 
 import random
+import sys
+from collections.abc import Iterator
 from unittest.mock import patch
 
 import pumpmesh
 from agents.control.controller import PumpController
 from agents.control.signals import Output
+from benchmarks.figure import Figure, for_seeds
 
 _TARGETS = ("all", "all", "C2", "C16", "C18", "C25", "C32")
 
@@ -50,3 +53,17 @@ def broken_promises(seed: int) -> list[str]:
     if len(commands) != 5 * 3001 or not all(0 <= command <= 0.6 for command in commands):
         broken.append("a command was missing, or outside its limits")
     return broken
+
+
+def figures() -> Iterator[Figure]:
+    failed = {
+        s: broken for s, broken in enumerate(for_seeds(broken_promises, range(1000))) if broken
+    }
+    for seed, broken in failed.items():
+        print(f"seed {seed}: {random_faults(seed)}: {broken}", file=sys.stderr)
+    yield Figure(
+        "Of 1,000 random fault schedules, those with a crash, a command out of limits or an "
+        "unserved moment",
+        len(failed),
+        0,
+    )

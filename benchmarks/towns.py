@@ -1,15 +1,19 @@
-"""Seeded made-up towns, for the benchmarks and the tests."""
+"""From an EPANET file to a day's run, with no tuning by hand."""
 
-import math
-import random
-from typing import Any
+import shutil
+import sys
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 
-from pumpmesh import Result, Scenario
+import pumpmesh
+from benchmarks.figure import Figure, for_seeds, public_network
+from benchmarks.made_up import epanet_town
 
 
-def time_short(scenario: Scenario, result: Result) -> float:
+def time_short(scenario: pumpmesh.Scenario, result: pumpmesh.Result) -> float:
     """The percentage of all rows in which any critical point is 0.5 m or more under its minimum."""
     short = [
         result[f"{point}.pressure_bar"] < result[f"{pump}.reference_bar"] - 0.04905
@@ -19,158 +23,42 @@ def time_short(scenario: Scenario, result: Result) -> float:
     return 100 * float(np.any(short, axis=0).mean())
 
 
-def _pipe(start: str, end: str, length: float, flow: float, velocity: float) -> dict[str, Any]:
-    diameter = math.sqrt(4 * flow / 3600 / velocity / math.pi)
-    return {
-        "from": start,
-        "to": end,
-        "length": length,
-        "diameter": f"{diameter:.4f} m",
-        "hazen_williams": 120,
-    }
+def converted_l_town(file: Path, folder: Path) -> pumpmesh.Scenario:
+    shutil.copy(file, folder)
+    edits = shutil.copy(Path(__file__).parents[1] / "docs/examples/l-town-edits.toml", folder)
+    return pumpmesh.init(edits, folder / "l-town.toml", min_pressure="25m")
 
 
-def valve_town(
-    seed: int, districts: int = 4, flow: float = 1200.0, series: bool = False
-) -> dict[str, Any]:
-    """A scenario like the Water Wall: two supply pumps on a ring, and valves as consumers.
-
-    `flow` is about the total, at a reference of 2.4 bar. With `series`, some districts are
-    boosted from another district.
-    """
-    draw = random.Random(seed)
-    each = flow / districts
-    nodes: dict[str, Any] = {"air": {"kind": "atmosphere"}}
-    pipes, valves, pumps = {}, {}, {}
-    for k in range(districts):
-        nodes[f"ring{k}"] = {"elevation": 0}
-        pipes[f"main{k}"] = _pipe(
-            f"ring{k}", f"ring{(k + 1) % districts}", draw.uniform(100, 400), flow / 2, 1.0
-        )
-    for name, k in (("S1", 0), ("S2", districts // 2)):
-        nodes[f"{name}-out"] = {"elevation": 0}
-        pipes[f"{name}-main"] = _pipe(f"{name}-out", f"ring{k}", 200, flow / 2, 1.2)
-        pumps[name] = {"from": "air", "to": f"{name}-out", "role": "supply", "efficiency": 0.8}
-        pumps[name] |= {"lift": 2.5, "max_lift": 18}
-    heights = []
-    for k in range(districts):
-        parent = draw.randrange(k) if series and k and (k == 1 or draw.random() < 0.4) else None
-        heights.append(draw.uniform(5, 35) + (0 if parent is None else heights[parent]))
-        inlet = f"ring{k}" if parent is None else f"d{parent}b"
-        for letter in "abc":
-            nodes[f"d{k}{letter}"] = {
-                "elevation": heights[k] - (letter != "c") * draw.uniform(0, 4)
-            }
-        for a, b in ("ab", "bc", "ac"):
-            pipes[f"p{k}{a}{b}"] = _pipe(f"d{k}{a}", f"d{k}{b}", draw.uniform(100, 300), each, 1.2)
-        for letter in "bc":
-            kvs = each / 2 / math.sqrt(2.4) * draw.uniform(0.6, 1.4)
-            valves[f"v{k}{letter}"] = {"from": f"d{k}{letter}", "to": "air", "kvs": kvs}
-        pumps[f"B{k}"] = {"from": inlet, "to": f"d{k}a", "role": "local", "efficiency": 0.65}
-        pumps[f"B{k}"] |= {"critical_point": f"d{k}c", "reference": 2.4, "max_lift": 5.5}
-    return {
-        "version": 1,
-        "duration": 600,
-        "period": 1,
-        "nodes": nodes,
-        "pipes": pipes,
-        "valves": valves,
-        "pumps": pumps,
-    }
+def _score(scenario: pumpmesh.Scenario) -> tuple[float, float]:
+    result = pumpmesh.run(scenario)
+    if not result.ok:
+        print(f"{scenario.name}: {result.verdict}", file=sys.stderr)
+    return abs(result.summary["gap_percent"]), time_short(scenario, result)
 
 
-_DAY = (0.45, 0.35, 0.3, 0.3, 0.4, 0.7, 1.2, 1.6, 1.5, 1.25, 1.15, 1.15)
-_DAY += (1.2, 1.15, 1.05, 1.05, 1.15, 1.35, 1.55, 1.5, 1.25, 1.0, 0.8, 0.6)
+def _generated(seed: int) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder, f"town-{seed}.inp")
+        file.write_text(epanet_town(seed))
+        return _score(pumpmesh.init(file, file.with_suffix(".toml"), min_pressure="20m"))
 
 
-def epanet_town(seed: int) -> str:
-    """An `.inp` file of fixed-speed pumps and no tanks, as `pumpmesh init` would be given.
+def _pair(name: str, gap: float, short: float) -> Iterator[Figure]:
+    yield Figure(f"{name}: a day's energy off the optimum", gap, 1, "%")
+    yield Figure(f"{name}: time 0.5 m or more under the minimum", short, 0.5, "%")
 
-    By seed it has one to three sources, parallel pumps, boosters in series, two boosters into
-    one district, consumers on the ring, leaks, and a district that draws nothing at night.
-    """
-    draw = random.Random(seed)
-    size = draw.choice((0.3, 1, 3))
-    junctions: dict[str, tuple[float, float, str]] = {}
-    pipes: list[str] = []
-    pumps: list[str] = []
-    curves: list[str] = []
 
-    def pipe(start: str, end: str, length: float, flow: float) -> None:
-        bore = 1000 * math.sqrt(4 * flow / 3600 / draw.uniform(0.6, 1.1) / math.pi)
-        pipes.append(
-            f"P{len(pipes)} {start} {end} {length:.0f} {bore:.0f} {draw.randint(100, 140)}"
-        )
-
-    def station(name: str, start: str, end: str, flow: float, head: float) -> None:
-        count = draw.choice((1, 1, 2))
-        curves.append(f"{name} {flow / count:.2f} {head:.2f}")
-        pumps.extend(
-            f"{name}{'ab'[k] * (count > 1)} {start} {end} HEAD {name}" for k in range(count)
-        )
-
-    count = draw.randint(2, 6)
-    parents = [draw.randrange(k) if k and draw.random() < 0.25 else None for k in range(count)]
-    demands = [size * draw.uniform(15, 60) for _ in range(count)]
-    carried = list(demands)
-    for k in reversed(range(count)):
-        if (parent := parents[k]) is not None:
-            carried[parent] += carried[k]
-    on_ring = size * draw.choice((0, 10, 40))
-    total, ring = sum(demands) + on_ring, count + 2
-    for k in range(ring):
-        junctions[f"R{k}"] = (draw.uniform(0, 8), on_ring / ring, "homes")
-        pipe(f"R{k}", f"R{(k + 1) % ring}", draw.uniform(300, 900), total * 0.8)
-    sources = draw.randint(1, 3)
-    reservoirs = []
-    for k in range(sources):
-        level = draw.uniform(-8, 0)
-        reservoirs.append(f"W{k} {level:.2f}")
-        junctions[f"S{k}-out"] = (level, 0, "homes")
-        pipe(f"S{k}-out", f"R{k * ring // sources}", draw.uniform(200, 800), 1.6 * total / sources)
-        station(f"S{k}", f"W{k}", f"S{k}-out", 1.6 * total / sources, 48 - level)
-
-    heights: list[float] = []
-    for k, parent in enumerate(parents):
-        below = 5 if parent is None else heights[parent]
-        heights.append(below + draw.uniform(12, 40))
-        pattern = draw.choice(("homes", "homes", "works"))
-        for cell in range(6):
-            junctions[f"D{k}-{cell}"] = (heights[k] + draw.uniform(-5, 3), demands[k] / 6, pattern)
-        for a, b in ((0, 1), (1, 2), (3, 4), (4, 5), (0, 3), (1, 4), (2, 5)):
-            pipe(f"D{k}-{a}", f"D{k}-{b}", draw.uniform(150, 400), carried[k] * 1.2)
-        inlets = [f"R{k}" if parent is None else f"D{parent}-4"]
-        inlets += [f"R{k + 1}"] * (parent is None and draw.random() < 0.25)
-        for number, inlet in enumerate(inlets):
-            name = f"B{k}{'xy'[number] * (len(inlets) > 1)}"
-            junctions[f"{name}-out"] = (junctions[inlet][0], 0, "homes")
-            pipe(
-                f"{name}-out",
-                f"D{k}-{2 * number}",
-                draw.uniform(200, 600),
-                1.6 * carried[k] / len(inlets),
-            )
-            station(
-                name, inlet, f"{name}-out", 1.8 * carried[k] / len(inlets), heights[k] - below + 6
-            )
-
-    leak = draw.choice((0, 0.015))
-    works = [0 if hour < 5 or hour > 21 else 1.4 for hour in range(24)]
-    sections = {
-        "JUNCTIONS": [f"{n} {z:.2f} {q:.3f} {p}" for n, (z, q, p) in junctions.items()],
-        "RESERVOIRS": reservoirs,
-        "PIPES": pipes,
-        "PUMPS": pumps,
-        "CURVES": curves,
-        "EMITTERS": [f"{n} {leak * q:.5f}" for n, (_, q, _) in junctions.items() if leak and q],
-        "PATTERNS": [f"homes {' '.join(map(str, _DAY))}", f"works {' '.join(map(str, works))}"],
-        "CURVES ": [
-            f"E{k} 1 {e}" for k, e in enumerate((draw.randint(60, 85), draw.randint(55, 85)))
-        ],
-        "ENERGY": [f"PUMP {line.split()[0]} EFFIC E{int(line[0] == 'B')}" for line in pumps],
-        "TIMES": ["DURATION 24"],
-        "OPTIONS": ["UNITS CMH"],
-    }
-    return "".join(
-        f"[{name.strip()}]\n" + "\n".join(lines) + "\n" for name, lines in sections.items()
-    )
+def figures() -> Iterator[Figure]:
+    with tempfile.TemporaryDirectory() as folder:
+        l_town = converted_l_town(public_network("L-Town"), Path(folder))
+        for name, town in (("`ring-town`", pumpmesh.load("ring-town")), ("L-Town", l_town)):
+            scores = [
+                _score(pumpmesh.load(town, settings={"plant.engine": e}))
+                for e in ("rigid", "epanet")
+            ]
+            yield from _pair(f"{name}, worse engine", *np.max(scores, axis=0))
+    scores = for_seeds(_generated, range(50))
+    for seed, (gap, short) in enumerate(scores):
+        if gap > 1 or short > 0.5:
+            print(f"town {seed}: {gap:.2f} % off, {short:.2f} % short", file=sys.stderr)
+    yield from _pair("Worst of 50 generated towns", *np.max(scores, axis=0))

@@ -1,10 +1,12 @@
 """The elastic engine beside rthym-moc."""
 
 import time
+from collections.abc import Iterator
 from typing import Any
 
 import rthym_moc
 
+from benchmarks.figure import Figure
 from sim_plant.elastic.engine import ElasticEngine
 from sim_plant.engine import Floats
 from topology.links import Pipe
@@ -49,3 +51,14 @@ def update_rates(points: int) -> tuple[float, float]:
     between = time.perf_counter()
     peer.run(total_time=steps * _STEP, dt=_STEP, usf_tau=_STEP, k_bru=0)
     return points * steps / (between - began), points * steps / (time.perf_counter() - between)
+
+
+def figures() -> Iterator[Figure]:
+    for points in (100, 10_000):
+        ours, theirs = map(max, zip(*(update_rates(points) for _ in range(3)), strict=True))
+        yield Figure(
+            f"Elastic engine, {points:,} points: one point's update, against rthym-moc",
+            1e9 / ours,
+            1e9 / theirs,
+            "ns",
+        )

@@ -176,7 +176,7 @@ def _prepare(out: Path | None) -> None:
 async def _brokers(
     scenario: Scenario, options: RunOptions
 ) -> AsyncIterator[tuple[Endpoint, Endpoint, tuple[Server | None, Server | None]]]:
-    """The field and coordination endpoints, and the coordination and field servers that are ours."""
+    """The field and coordination endpoints, and those coordination and field servers we own."""
     if options.in_process:
         yield _MEMORY, _MEMORY, (None, None)
         return

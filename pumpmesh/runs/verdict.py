@@ -1,6 +1,6 @@
 """Whether a run did its job, in one sentence."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pumpmesh.scenario.model import Scenario
@@ -25,6 +25,10 @@ def verdict(
 ) -> dict[str, Any]:
     code, text = _judge(scenario, summary, broke_off)
     return {"ok": code == "ok", "code": code, "text": text}
+
+
+def _within(gaps: Iterable[float]) -> str:
+    return f"{max(0.01, *map(abs, gaps)):.2f}"
 
 
 def _judge(
@@ -70,6 +74,6 @@ def _judge(
     if summary["phases"][0]["steady"]:
         return (
             "ok",
-            f"{held}, and every phase ended within {max(map(abs, gaps)):.2f} % of the least power.",
+            f"{held}, and every phase ended within {_within(gaps)} % of the least power.",
         )
-    return "ok", f"{held}, with energy within {abs(summary['gap_percent']):.2f} % of the optimum."
+    return "ok", f"{held}, with energy within {_within([summary['gap_percent']])} % of the optimum."

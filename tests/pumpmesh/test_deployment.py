@@ -34,7 +34,7 @@ def test_the_rig_reaches_the_reference_optima_without_flow_meters():
 
 
 def test_an_optimum_between_the_bounds_is_found(scenario_file):
-    text = bundled()["waterwall-rig"].read_text().replace("a0 = 65.9475", "a0 = 350")
+    text = bundled()["waterwall-rig"].read_text().replace("a0 = 65.9475", "a0 = 260")
     settings = {"duration": 199} | {f"pumps.{p}.max_power": 1000 for p in PUMPS}
     result = pumpmesh.run(scenario_file(text), settings=settings)
     lift = result.slices[0].optimum.dp_bar

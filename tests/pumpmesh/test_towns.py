@@ -5,7 +5,8 @@ import shutil
 import pytest
 
 import pumpmesh
-from benchmarks.towns import epanet_town, time_short, valve_town
+from benchmarks.made_up import epanet_town, valve_town
+from benchmarks.towns import converted_l_town, time_short
 from tests.support.epanet import PUBLIC
 from tests.support.processes import ROOT, cli
 
@@ -82,7 +83,7 @@ def test_when_pumpmesh_does_not_win_it_says_so():
 
 
 def test_a_leak_in_the_supply_zone_opens_a_gap_that_the_report_shows(tmp_path):
-    leak = [{"action": "leak", "node": "Ring2", "flow": "12 m3/h", "at": "40 m"}]
+    leak = [{"action": "leak", "node": "Ring2", "flow": "3 m3/h", "at": "40 m"}]
     edits = pumpmesh.load("ring-town").document["edits"] + leak
     settings = {
         "edits": edits,
@@ -93,15 +94,16 @@ def test_a_leak_in_the_supply_zone_opens_a_gap_that_the_report_shows(tmp_path):
     result = pumpmesh.run("ring-town", settings=settings, out=tmp_path)
     gap = result.summary["topology_gap_percent"]
     assert gap > 0.3
-    assert result.summary["gap_percent"] == pytest.approx(gap, abs=0.5)
+    settled = result.slices[-1].optimum
+    assert result.at(settled.time_s, "total.power_w") == pytest.approx(
+        settled.topology_power_w, rel=0.002
+    )
     assert f"{gap:.2f} % more energy" in (tmp_path / "report.html").read_text()
 
 
 @pytest.mark.parametrize("engine", ["rigid", "epanet"])
 def test_the_converted_l_town_does_its_job(engine, networks, tmp_path):
-    shutil.copy(networks / "L-Town.inp", tmp_path)
-    edits = shutil.copy(ROOT / "docs/examples/l-town-edits.toml", tmp_path)
-    scenario = pumpmesh.init(edits, tmp_path / "l-town.toml", min_pressure="25m")
+    scenario = converted_l_town(networks / "L-Town.inp", tmp_path)
     assert {name: table.role for name, table in scenario.agents.items()} == {
         "PUMP_1": "tower",
         "S1": "supply",

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import pumpmesh
-from benchmarks.towns import valve_town
+from benchmarks.made_up import valve_town
 from broker.endpoint import Endpoint
 from pumpmesh.testing import assert_near_optimum, assert_served
 

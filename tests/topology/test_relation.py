@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pumpmesh
-from benchmarks.towns import valve_town
+from benchmarks.made_up import valve_town
 from topology.graph import cycle_matrix, incidence_matrix
 from topology.links import Pipe
 from topology.nodes import Tank
