@@ -22,6 +22,8 @@ def settings(port: int, bind: str = "127.0.0.1", logins: bool = False, tls: bool
         "log_dest stderr",
         f"allow_anonymous {str(not logins).lower()}",
     ]
+    if logins and hasattr(os, "geteuid") and os.geteuid() == 0:
+        lines += ["# If root starts it, it must stay root to read root's keys.", "user root"]
     lines += ["password_file passwords", "acl_file acl"] * logins
     lines += ["certfile server.crt", "keyfile server.key"] * tls
     return "\n".join([*lines, ""])

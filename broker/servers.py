@@ -48,11 +48,6 @@ class Mosquitto:
         self.port = port
         self.url = f"{'mqtts' if tls else 'mqtt'}://127.0.0.1:{port}"
         self._folder = settings.parent
-        if hasattr(os, "geteuid") and os.geteuid() == 0:
-            # It would become another user, who may not read the keys.
-            text, settings = settings.read_text(), settings.with_suffix(".as-root")
-            settings.touch(mode=0o600)
-            settings.write_text(f"user root\n{text}")
         self._command = [program, "-c", str(settings.absolute())]
         self._process: subprocess.Popen[bytes] | None = None
 

@@ -36,6 +36,8 @@ def _judge(
 ) -> tuple[str, str]:
     if broke_off:
         return "stopped", f"The run ended early, at {summary['duration_s']:g} s: {broke_off}"
+    if excited := [pump for pump, table in scenario.agents.items() if table.excitation]:
+        return "ok", f"The excitation of {listing(excited)} was played, so pressure is not judged."
     scores = summary["pressure"]
     for phase in summary["phases"]:
         if lacks := phase["unreachable_bar"]:

@@ -124,19 +124,22 @@ def _override(table: Any, parts: list[str], value: Any, key: str) -> None:
             table[name] = copy.deepcopy(value)
 
 
-def _include(document: dict[str, Any], folder: Path, name: str) -> None:
-    """Lays the files that `include` names over the document. Their edits are added to its own."""
+def _include(document: dict[str, Any], files: object, folder: Path, name: str) -> None:
+    """Lays these files over the document. Their edits are added to its own."""
 
     def merge(table: dict[str, Any], other: dict[str, Any]) -> None:
         for key, value in other.items():
-            if isinstance(value, dict) and isinstance(table.get(key), dict):
+            is_table = isinstance(value, dict) and not value.keys() & {
+                "steps",
+                "prbs",
+            }  # no schedule
+            if is_table and isinstance(table.get(key), dict):
                 merge(table[key], value)
             elif key == "edits" and isinstance(value, list) and isinstance(table.get(key), list):
                 table[key] += value
             else:
                 table[key] = value
 
-    files = document.pop("include", [])
     for file in files if isinstance(files, list) else [files]:
         if not isinstance(file, str) or "\0" in file:
             raise InputError(f"{name}: include: this is a list of file names.")
@@ -177,12 +180,14 @@ def from_document(
 ) -> Scenario:
     _check_document(document, name)
     document = copy.deepcopy(document)
-    for key, value in (overrides or {}).items():
+    overrides = dict(overrides or {})
+    for files in (document.pop("include", []), overrides.pop("include", [])):
+        _include(document, files, folder, name)
+    for key, value in overrides.items():
         parts = [quoted or plain for quoted, plain in _KEY_PART.findall(key)]
         if not 0 < len(parts) <= MAX_NESTING:
             raise InputError(f"--set {key}: this is not a key of a scenario.")
         _override(document, parts, value, key)
-    _include(document, folder, name)
     spec = validated(ScenarioFile, document, name)
     if more := list(faults):
         document["faults"] = [*spec.faults, *more]

@@ -18,7 +18,9 @@ from topology.links import Pump
 
 _TOLERANCE = 1e-8  # of the pumps' lift
 _ROUGH_TOLERANCE = 1e-5  # all that can be had where check valves hover at no flow
+_UNSOLVED = 1e-3
 _NUDGE = 1e-4
+_NO_FLOW = 1e-3  # m³/h
 _UNLIMITED = 1e3  # bar
 
 
@@ -110,6 +112,7 @@ class HeldState:
         self.is_local = np.array([table.role == "local" for table in tables], dtype=bool)
         self._links = [network.link_index[name] for name in self.names]
         self._suctions = [network.node_index[pump.start] for pump in pumps]
+        self._discharges = [network.node_index[pump.end] for pump in pumps]
         self._points = [[network.node_index[p] for p in table.critical_point] for table in tables]
         self._max_pressure = np.array(
             [_UNLIMITED if table.max_pressure is None else table.max_pressure for table in tables]
@@ -152,6 +155,9 @@ class HeldState:
         self.low, self.high = np.array(limits).reshape(-1, 2).T
         self.cap = np.clip(self._max_pressure - self.pressures[self._suctions], self.low, self.high)
 
+    def is_solved(self, supply: Floats) -> bool:
+        return bool(np.allclose(self._target(supply), self.lifts, 0, _UNSOLVED * self._scale))
+
     def _target(self, supply: Floats) -> Floats:
         return np.clip(
             np.where(self.is_local, self.lifts + self.errors, supply), self.low, self.cap
@@ -167,7 +173,10 @@ class HeldState:
             stalled = residual > before / 2 and residual < _ROUGH_TOLERANCE * self._scale
             if residual < _TOLERANCE * self._scale or stalled:
                 return
-            if residual > 0.3 * before and iteration % 3 == 2:
+            if self._open_check_valves():
+                self._measure_response()
+                target = self._target(supply)
+            elif residual > 0.3 * before and (iteration % 3 == 2 or iteration > 8):
                 self._measure_response()
             damping = damping / 2 if residual >= before else min(2 * damping, 1.0)
             before = residual
@@ -179,6 +188,21 @@ class HeldState:
                 foreseen = self.errors[free] + self._response[np.ix_(free, ~free)] @ step[~free]
                 step[free] = -np.linalg.solve(response, foreseen) * max(damping, 1e-3)
             self.evaluate(np.clip(self.lifts + step, self.low, self.cap))
+
+    def _open_check_valves(self) -> bool:
+        """Take each pump that is shut out, but wanted, to the lift at which it starts to deliver.
+
+        Below that lift it moves nothing, and Newton's step would go anywhere.
+        """
+        across = (
+            self.heads[self._discharges] - self.heads[self._suctions]
+        ) * self.network.bar_per_m
+        shut = self.is_local & (self.errors > 0) & (np.abs(self.flows[self._links]) < _NO_FLOW)
+        shut &= (self.lifts < across) & (self.lifts < self.cap)
+        if shut.any():
+            opening = np.minimum(across + _NUDGE * self._scale, self.cap)
+            self.evaluate(np.where(shut, opening, self.lifts))
+        return bool(shut.any())
 
     def _measure_response(self) -> None:
         lifts, errors, nudge = self.lifts, self.errors, _NUDGE * self._scale

@@ -14,7 +14,7 @@ from scipy.optimize import brentq, minimize_scalar
 
 from pumpmesh.scenario.model import Scenario
 from pumpmesh.studies.held_state import HeldState, Moment
-from sim_plant.engine import unsupported_valves
+from sim_plant.engine import SimulationError, unsupported_valves
 from topology.errors import InputError
 from topology.network import Network
 from topology.relation import SupplyGroup
@@ -66,6 +66,8 @@ class OptimumSearch:
         state.solve(self._supply)
         topology_power, self._supply = state.power(), best
         state.solve(best)
+        if not state.is_solved(best):
+            raise SimulationError(f"at {moment.time:g} s, no steady state holds the references.")
         pumps = {name: state.pump(name) for name in scenario.network.pumps}
         pressures = {
             point: state.pressures.item(scenario.network.node_index[point])

@@ -48,7 +48,7 @@ def test_a_logged_test_mends_pump_constants_that_are_30_percent_wrong(tmp_path):
     assert (tmp_path / "log.csv").read_bytes() == before
 
     include = [str(tmp_path / pump / "settings.toml") for pump in PUMPS]
-    result = pumpmesh.run(rig, settings=wrong | {"include": include})
+    result = pumpmesh.run(pumpmesh.load(rig, settings=wrong), settings={"include": include})
     assert [phase["power_w"] for phase in result.summary["phases"]] == pytest.approx(
         [62.76, 80.00], rel=0.01
     )

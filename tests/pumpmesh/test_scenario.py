@@ -119,3 +119,13 @@ def test_awkward_ids_stay_text_in_topics_the_page_and_the_spreadsheet(scenario_f
     assert not [cell for cell in header if cell[0] in "=+-@"]
     assert node not in (tmp_path / "out/report.html").read_text()
     assert result[f"{tank}.level_m"][0] == pytest.approx(2.5)
+
+
+def test_an_include_replaces_a_schedule_whole_and_yields_to_a_setting(scenario_file):
+    text = "version = 1\nduration = 5\nvalves.Coking.opening = { prbs = [0.5, 1], hold = 1 }"
+    settings = {"duration": 7, "include": str(scenario_file(text))}
+    scenario = pumpmesh.load("river-station", settings=settings)
+    assert (scenario.duration, set(scenario.network.valves["Coking"].opening.values)) == (
+        7,
+        {0.5, 1},
+    )

@@ -42,6 +42,15 @@ def test_two_boosters_into_one_zone_share_it_without_fighting(tmp_path):
     assert shares[0] == pytest.approx(shares[1], abs=0.05)
 
 
+def test_the_optimum_shares_a_night_flow_between_two_check_valves(tmp_path):
+    scenario = drafted(25, tmp_path)
+    for point in pumpmesh.optimum(scenario):
+        first, second = (
+            point["flow_m3h"][p] / scenario.agents[p].max_flow for p in ("B0x", "B0ya")
+        )
+        assert (point["unreachable"], first) == ({}, pytest.approx(second, abs=0.01))
+
+
 def test_a_maximum_pressure_caps_the_fallback(tmp_path):
     scenario = drafted(2, tmp_path, max_pressure="45m")
     settings = {"duration": "1 h"} | {
