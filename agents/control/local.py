@@ -11,6 +11,7 @@ from agents.control.signals import Decision, Limits, Situation, Terms
 # a bar of supply to remove.
 _EXCESS_WEIGHT = 2.5
 _EASING = 0.12  # of the supply's fastest descent, for the discharge pressure
+_EASED = 0.001  # of the reference: the surplus at which easing ends
 _SHORT = 0.005  # of the span: the excess at which the pump counts as out of lift
 
 
@@ -71,7 +72,8 @@ class Local:
         # After a spell of too much pressure, neighbours that lived off it need time to take over.
         reach, suction = situation.reach, situation.measurement.suction
         before, self._suction = self._suction, suction
-        self._easing = self._easing and error < 0 and self._lift > situation.limits.low
+        is_over = error < -_EASED * abs(situation.reference)
+        self._easing = self._easing and is_over and self._lift > situation.limits.low
         if self._easing:
             lowest = self._lift - _EASING * settings.optimizer.max_descent_bar_s * dt
             lowest -= 0.0 if suction is None or before is None else suction - before

@@ -103,7 +103,8 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
                 f'{path}: a log needs the speed. Name it with --column speed="HEADER".'
             )
         notes.append(
-            "There is no speed column, so the points are taken as those of the rated speed."
+            "There is no speed column, so the points are taken as those of the rated speed. "
+            "If they are from a data sheet, the errors here leave out wear and sensor noise."
         )
     ones = np.ones(len(columns["flow"]))
     speed, running = columns.get("speed", ones), columns.get("running", ones)

@@ -125,6 +125,11 @@ async def run_scenario(scenario: Scenario, options: RunOptions) -> Result:
     elif scenario.references:
         notes.append("There is no optimum to score against: the rigid engine lacks a valve here.")
     summary = summarise(scenario, recording, slices)
+    if any((phase["gap_percent"] or 0.0) < -1 for phase in summary["phases"]):
+        notes.append(
+            "Power is under the optimum in a phase. The optimum holds every reference exactly, "
+            "and this run did not."
+        )
     summary["notes"] += notes
     summary["consumers_as_it_is"] = None
     changes_something = scenario.agents and (scenario.spec.network.file or scenario.spec.edits)

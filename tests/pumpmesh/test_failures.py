@@ -132,3 +132,9 @@ async def test_real_processes_and_a_real_broker_can_each_be_killed(
 @pytest.mark.parametrize("seed", range(4))
 def test_random_link_faults_break_no_promise(seed):
     assert broken_promises(seed) == [], random_faults(seed)
+
+
+async def test_a_restart_long_ago_does_not_slow_the_answer_to_a_step(simulate, waterwall):
+    result = await simulate(waterwall, faults=["kill:C25@250s..260s"])
+    assert_served(result)
+    assert result.summary["phases"][-1]["settling_s"] < 30
