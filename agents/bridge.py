@@ -14,7 +14,7 @@ from agents.field.driver import Driver, load_driver
 from agents.outputs import GuardedOutput, SafeState
 from broker.inbox import Inbox
 from broker.link import Link, Will
-from broker.messages import Command, Sample, Stamper, Status
+from broker.messages import Command, Quality, Sample, Stamper, Status
 from broker.topics import Topics
 
 log = logging.getLogger(__name__)
@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 _POLL_WAIT = 0.6  # of a period: how long a sample waits for a slow device
 _READING_LIFE = 3  # periods
 _STATUS_EVERY = 1.0  # s
+_HEARTBEAT_EVERY = 1.0  # s, at the slowest
 
 
 class BridgeConfig(AgentConfig):
@@ -99,8 +100,9 @@ class Bridge:
                     polls[device] = tasks.create_task(self._poll(device))
             await asyncio.wait(polls.values(), timeout=_POLL_WAIT * period)
             self._publish_sample()
-            if self._output.has_expired(self._now) or self._write_problem:
-                self._output.step(self._now, period)
+            if self._output.has_expired(self._now):
+                if not self._write_problem:  # or the first write that succeeds would be a jump
+                    self._output.step(self._now, period)
                 self._to_write.set()
             due = max(due + period, self._now)
             await asyncio.sleep(due - self._now)
@@ -123,16 +125,19 @@ class Bridge:
         elif self._output.has_expired(now):
             alarms.append("no valid command: going to the safe state")
         self._report(tuple(alarm[:200] for alarm in alarms))
-        # An agent whose drive is out of reach must not think that it is in control.
-        if not good or self._write_problem:
+        # Once in control, even an empty sample goes out: a stop can only come as an answer.
+        if not good and self._output.value is None:
             return
+        self._output.suction = good.get("suction", self._output.suction)
         if "dp" not in good and {"discharge", "suction"} <= good.keys():
             good["dp"] = good["discharge"] - good["suction"]
         fields: dict[str, Any] = {field: good.get(name) for name, field in SAMPLE_FIELDS.items()}
         points = ((node, good.get(f"pressure.{node}")) for node in config.channels.pressure)
         fields["pressure_bar"] = {node: value for node, value in points if value is not None}
         fields["running"] = max(round(good["running"]), 0) if "running" in good else None
-        sample = Sample(**self._stamper.stamp(now, self._stamper.boot), **fields)
+        fields["discharge_bar"] = good.get("discharge")
+        quality: Quality = "uncertain" if self._write_problem else "good"
+        sample = Sample(**self._stamper.stamp(now, self._stamper.boot, quality), **fields)
         self._link.publish(self._sample_topic, sample.encode())
         self.sampled_at = asyncio.get_running_loop().time()
 
@@ -147,7 +152,7 @@ class Bridge:
         period = self.config.period_s
         while True:
             with contextlib.suppress(TimeoutError):  # the heartbeat goes on without commands
-                async with asyncio.timeout(1.5 * period):
+                async with asyncio.timeout(min(1.5 * period, _HEARTBEAT_EVERY)):
                     await self._to_write.wait()
             self._to_write.clear()
             await self._write()
@@ -158,7 +163,10 @@ class Bridge:
         if output.value is not None:
             self._beat = self._beat % 30000 + 1
             values = {"command": output.value, "run": output.running, "heartbeat": self._beat}
-            for name, channel in self.config.channels.outputs.items():
+            channels = self.config.channels.outputs
+            if not output.running and "run" in channels:
+                del channels["command"]  # a drive may refuse a zero, and the stop must get there
+            for name, channel in channels.items():
                 try:
                     await self._drivers[channel.device].write(channel, channel.raw_of(values[name]))
                 except FieldError as error:

@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from agents.control.settings import ControlSettings, HatchSettings
 from broker.endpoint import Endpoint
+from broker.messages import OperatorMode
 
 CONFIG_VERSION = 1
 _MAX_BYTES = 200_000_000  # a plant's config holds its network
@@ -42,7 +43,7 @@ class PumpConfig(AgentConfig):
     agent: Literal["pump"] = "pump"
     name: str
     simulated: bool = False  # whether its samples come from the plant agent
-    start_mode: Literal["auto", "manual", "off", "shadow"] = "auto"
+    start_mode: OperatorMode = "auto"
     state_file: Path | None = None  # keeps the operator's orders over a restart
     coordination_link: Endpoint | None = None  # the field link's broker unless given
     control: Annotated[ControlSettings | HatchSettings, Field(discriminator="role")]

@@ -1,5 +1,6 @@
 """What a drive is told: the agent's last command while that is valid, then the safe state."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -16,15 +17,27 @@ class SafeState:
     value: NonNegative = 0.0
     after_s: NonNegative = 0.0  # for how long an expired command is held first
     rate: Positive = 1e9  # per second
+    max_pressure_bar: float | None = None  # at the discharge: `raise` stops short of it
+    shut_off_bar: Positive | None = None  # the lift at full speed, if the command is a speed
 
-    def applied(self, value: float, running: int, reach: float) -> tuple[float, int]:
+    def applied(
+        self, value: float, running: int, reach: float, suction: float
+    ) -> tuple[float, int]:
         """A command and a count of running pumps, moved towards this state by at most `reach`."""
         if self.action == "hold" or not running:
             return value, running  # a pump that was stopped is never started by a silence
         if self.action == "stop":
             return 0.0, 0
-        target = max(self.value, value) if self.action == "raise" else self.value
+        target = self.value
+        if self.action == "raise":
+            target = max(min(target, self._ceiling(suction)), value)
         return towards(value, target, reach), running
+
+    def _ceiling(self, suction: float) -> float:
+        if self.max_pressure_bar is None:
+            return math.inf
+        lift = max(self.max_pressure_bar - suction, 0.0)
+        return math.sqrt(lift / self.shut_off_bar) if self.shut_off_bar else lift
 
 
 class GuardedOutput:
@@ -33,6 +46,7 @@ class GuardedOutput:
         self.value: float | None = None  # None until an agent has taken control
         self.running = 1
         self.assist = False
+        self.suction = 0.0  # bar, as last read
         self._expiry = 0.0
 
     def accept(self, command: Command, clock: str, now: float) -> bool:
@@ -56,4 +70,6 @@ class GuardedOutput:
 
     def go_safe(self, reach: float) -> None:
         if self.value is not None:
-            self.value, self.running = self._safe.applied(self.value, self.running, reach)
+            self.value, self.running = self._safe.applied(
+                self.value, self.running, reach, self.suction
+            )

@@ -16,6 +16,7 @@ from broker.faults import FaultyPath
 from broker.inbox import Inbox
 from broker.link import Link, Will
 from broker.messages import (
+    MAX_REFERENCE,
     Command,
     Derivative,
     Mode,
@@ -32,7 +33,6 @@ log = logging.getLogger(__name__)
 
 COMMAND_LIFE = 5  # periods; also the gap in the samples after which the loop starts afresh
 MIN_COMMAND_LIFE = 2.0  # s
-_MAX_REFERENCE = 40.0  # bar
 _STATUS_EVERY = 1.0  # s of wall time
 _SHADOW_LOG_EVERY = 10.0  # s
 
@@ -183,6 +183,8 @@ class PumpAgent:
             sample.level_m,
             sample.demand_m3h,
             sample.opening,
+            sample.discharge_bar,
+            unheeded=sample.quality == "uncertain",
         )
         if sample.quality == "bad":
             measurement = Measurement()
@@ -247,8 +249,10 @@ class PumpAgent:
         orders = self.controller.orders
         if order.mode is not None:
             orders = replace(orders, mode=order.mode, value=order.value)
+        if order.clear_reference:
+            orders = replace(orders, reference_bar=None)
         if order.reference_bar is not None:
-            if not 0 <= order.reference_bar <= _MAX_REFERENCE:
+            if not 0 <= order.reference_bar <= MAX_REFERENCE:
                 self.dropped["malformed"] += 1
                 return
             orders = replace(orders, reference_bar=order.reference_bar)

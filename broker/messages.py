@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
+MAX_REFERENCE = 40.0  # bar, in an order
 MAX_PAYLOAD = 64_000  # bytes, of anything that an agent reads
 
 Quality = Literal["good", "uncertain", "bad"]
@@ -57,11 +58,15 @@ class Lockstep(Part):
 
 
 class Sample(Message):
-    """What one pump's sensors read. A reading that is absent is missing or broken."""
+    """What one pump's sensors read. A reading that is absent is missing or broken.
+
+    The quality is `uncertain` while the drive is not taking commands.
+    """
 
     pressure_bar: dict[Name, Number] = Field({}, description="By critical point.")
     dp_bar: Number | None = None
     suction_bar: Number | None = None
+    discharge_bar: Number | None = None
     flow_m3h: Number | None = None
     power_w: Number | None = None
     speed: Number | None = Field(None, description="A fraction of the rated speed.")
@@ -124,6 +129,7 @@ class Order(Message):
     mode: OperatorMode | None = None
     value: Annotated[Number, Field(ge=0)] | None = Field(None, description="For manual mode.")
     reference_bar: Number | None = None
+    clear_reference: bool = Field(False, description="Go back to the configured reference.")
 
 
 class Switch(Part):
@@ -149,7 +155,7 @@ class PlantOrder(Message):
     """Disturbs a simulated plant. `time_s` and `clock` repeat those of a recent state."""
 
     # The highest value of each action, in bar, as a fraction, as a factor and in s.
-    MOST: ClassVar = {"reference": 40.0, "opening": 1.0, "demand": 10.0, "delay": 600.0}
+    MOST: ClassVar = {"reference": MAX_REFERENCE, "opening": 1.0, "demand": 10.0, "delay": 600.0}
 
     valid_for_s: float = Field(gt=0)
     action: Literal["reference", "opening", "demand", "cut", "delay", "restore"]

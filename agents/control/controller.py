@@ -60,6 +60,8 @@ class PumpController:
         self._cut_outs = CutOuts(settings.safety)
         self._run_times = RunTimes(settings.safety)
         self._command: float | None = None
+        self._is_lost = True
+        self._suction = 0.0  # as last read
         self._in_control = False
         self._excited = Persistence()
 
@@ -76,16 +78,17 @@ class PumpController:
 
     def lose_track(self) -> None:
         """After a gap the drive may be anywhere, so the next step starts from the sample."""
-        self._command = None
+        self._is_lost = True
 
     def step(self, measurement: Measurement, news: Mapping[str, News], dt: float) -> Output:
         measurement, alarms = self._plausibility.step(measurement)
         drive, mode = self.drive, self.orders.mode
-        if self._command is None or mode == "shadow":
-            self._command = self._present_command(measurement)
-            self._run_times.is_running = measurement.running != 0
+        unheeded, was_lost = measurement.unheeded, self._is_lost
+        self._suction = self._suction if measurement.suction is None else measurement.suction
+        if self._command is None or mode == "shadow" or (was_lost and not unheeded):
+            self._command = self._find_pump(measurement)
             self._in_control = False
-        command = self._command
+        command, self._is_lost = self._command, unheeded
         if not self._in_control:
             drive.take_over(command, measurement)
         power_slope = drive.observe(measurement, dt)
@@ -99,29 +102,30 @@ class PumpController:
         plays = mode == "manual" and self.orders.value is None
         played = self._excited.step(plays, dt) - dt
 
-        cut_out = self._cut_outs.step(measurement, dt)
-        slowed = command <= drive.range.low
+        cut_out = self._cut_outs.step(measurement, self._run_times.is_running, dt)
+        slowed = command <= drive.range.low or unheeded  # no use waiting for a ramp then
         runs = self._run_times.step(mode != "off" or not slowed, cut_out is not None, dt)
-        self._in_control = runs and mode == "auto"
+        self._in_control = runs and mode == "auto" and not unheeded
         reach = (self.settings.safety.max_rate or math.inf) * dt
         if not runs:
             command = drive.range.low
-        elif mode in ("auto", "shadow"):
+        elif self._in_control or mode == "shadow":
             command = towards(command, drive.step(decision.demand, measurement, dt), reach)
         elif plays and self.settings.excitation:
             command = towards(
-                command, drive.range.clip(command_at(self.settings.excitation, played)), reach
+                command, self._allowed(command_at(self.settings.excitation, played)), reach
             )
         else:
-            ordered = command if self.orders.value is None else drive.range.clip(self.orders.value)
+            ordered = command if self.orders.value is None else self._allowed(self.orders.value)
             ramp = (drive.range.high - drive.range.low) / self.settings.safety.ramp_s * dt
             command = towards(
                 command, drive.range.low if mode == "off" else ordered, min(ramp, reach)
             )
         self._command = command
 
-        resting = "waiting" if mode == "auto" and not runs else None
-        alarms += [alarm for alarm in (cut_out, drive.alarm, decision.alarm) if alarm]
+        resting = "waiting" if mode == "auto" and not self._in_control else None
+        deaf = "the drive takes no command" if unheeded else None
+        alarms += [alarm for alarm in (cut_out, deaf, drive.alarm, decision.alarm) if alarm]
         shown: Mode = decision.mode if mode == "auto" else mode
         if mode != "shadow" and (cut_out or resting):
             shown = "cut-out" if cut_out else "waiting"
@@ -135,11 +139,28 @@ class PumpController:
             assist and runs,
         )
 
-    def _present_command(self, measurement: Measurement) -> float:
+    def _pressure_cap(self) -> float:
+        """The most lift that max_pressure allows."""
+        most = self.settings.ratings.max_pressure_bar
+        return math.inf if most is None or self.settings.role == "tower" else most - self._suction
+
+    def _allowed(self, command: float) -> float:
+        """An operator's command, within the limits of the drive and the pressure."""
+        drive = self.drive
+        lift = min(self._pressure_cap(), drive.limits().high)
+        return drive.range.clip(min(command, drive.command_for(lift)))
+
+    def _find_pump(self, measurement: Measurement) -> float:
+        """Takes from the sample whether the pump runs, and returns the command that it has."""
         drive, ratings = self.drive, self.settings.ratings
-        if measurement.running == 0:
+        if measurement.running is not None:
+            self._run_times.observe(measurement.running > 0)
+        elif self._command is None and self.orders.mode == "off":
+            self._run_times.observe(False)
+        if not self._run_times.is_running:
             return drive.range.low
         present = drive.present_command(measurement)
+        present = self._command if present is None else present
         if present is None:  # nothing to go by: the safe side
             safe = Measurement(lift=ratings.fallback_lift_bar, flow=drive.range.high / 2)
             present = drive.present_command(safe) or 0.0
@@ -157,9 +178,8 @@ class PumpController:
         reach = limits = drive.limits()
         if settings.safety.max_rate:
             within = drive.range.around(command, settings.safety.max_rate * dt)
-            reach = Limits(*map(drive.demand_of, within))
-        if settings.ratings.max_pressure_bar is not None and settings.role != "tower":
-            cap = settings.ratings.max_pressure_bar - (measurement.suction or 0.0)
+            reach = Limits(*(limits.clip(drive.demand_of(end)) for end in within))
+        if (cap := self._pressure_cap()) < math.inf:
             reach = Limits(reach.low, reach.clip(cap))
             if settings.role != "local":  # more supply would not help a local pump past it
                 limits = Limits(limits.low, limits.clip(cap))

@@ -26,6 +26,8 @@ class Drive(Protocol):
 
     def demand_of(self, command: float) -> float: ...
 
+    def command_for(self, demand: float) -> float: ...
+
     def limits(self) -> Limits:
         """Of the demand."""
 
@@ -62,6 +64,9 @@ class DirectDrive:
 
     def demand_of(self, command: float) -> float:
         return command
+
+    def command_for(self, demand: float) -> float:
+        return demand
 
     def limits(self) -> Limits:
         return self.range
@@ -123,9 +128,15 @@ class SpeedDrive:
     def demand_of(self, command: float) -> float:
         return self._loop.curves.head[0] * command**2 - self._trim
 
+    def command_for(self, demand: float) -> float:
+        return math.sqrt(max(demand + self._trim, 0.0) / self._loop.curves.head[0])
+
     def limits(self) -> Limits:
         spare = self._gain_of_staging(self.running, self._loop.count) if self._closed_loop else 0.0
-        return Limits(self.demand_of(self.range.low), self.demand_of(self.range.high) + spare)
+        able = Limits(self.demand_of(self.range.low), self.demand_of(self.range.high) + spare)
+        # At its lowest speed a pump may be a loss, which a min_lift of 0 does not forbid.
+        least = self._ratings.min_lift_bar or -math.inf
+        return Limits(able.clip(least), able.clip(self._ratings.max_lift_bar))
 
     def step(self, demand: float, measurement: Measurement, dt: float) -> float:
         loop, error = self._loop, 0.0
@@ -139,8 +150,7 @@ class SpeedDrive:
             running = self._staging.step(lift, self.flow, flat_out, dt)
             self._trim -= self._gain_of_staging(self.running, running) * self._closed_loop
             self.running = running
-        shut_off = max(demand + self._trim + loop.kp * error, 0.0)
-        self._speed = self.range.clip(math.sqrt(shut_off / loop.curves.head[0]))
+        self._speed = self.range.clip(self.command_for(demand + loop.kp * error))
         # Anti-windup: the trim is never asked to reach a lift that the speed limits forbid.
         self._demand = Limits(*map(self.demand_of, self.range)).clip(demand)
         return self._speed

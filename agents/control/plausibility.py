@@ -45,7 +45,7 @@ class Plausibility:
                 alarms.append("the level reading is out of range")
                 measurement = replace(measurement, level=None)
 
-        discharge = measurement.lift if measurement.suction is None else measurement.discharge
+        discharge = measurement.lift if measurement.discharge is None else measurement.discharge
         believed = {}
         for point in self._points:
             reading = measurement.pressures.get(point)

@@ -22,10 +22,14 @@ class Measurement:
     level: float | None = None
     demand: float | None = None  # as metered at the consumers
     opening: float | None = None  # of a hatch
+    outlet: float | None = None  # the discharge pressure, where it has a sensor of its own
+    unheeded: bool = False  # the drive is not taking commands
 
     @property
     def discharge(self) -> float | None:
-        return None if self.lift is None or self.suction is None else self.suction + self.lift
+        if self.lift is None or self.suction is None:
+            return self.outlet
+        return self.suction + self.lift
 
 
 class Limits(NamedTuple):

@@ -228,6 +228,8 @@ class PlantAgent:
             if command and inbox.admit(name, command):
                 on_time = output.accept(command, self._stamper.boot, self.time)
                 self._exchange.dropped["expired"] += not on_time
+        if pump := self.plant.pumps.get(name):
+            output.suction = pump.suction
         output.step(self.time, self.config.period_s)
         if output.value is not None and name in self.plant.motors:
             self.plant.motors[name].ordered = min(output.value, 1.0)

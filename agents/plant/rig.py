@@ -25,7 +25,7 @@ from sim_plant.sensors import Sensors
 
 FAULT_REGISTER = 9999
 HEALTHY, SILENT, REFUSING, BROKEN_WIRE = range(4)
-_WATCHDOG = 5.0  # s without a heartbeat, or 10 periods if that is longer
+_WATCHDOG = 5.0  # s without a heartbeat
 _READ_INPUT = 4  # the function code
 
 
@@ -160,11 +160,16 @@ class VirtualRig:
     def _watch_heartbeats(self) -> None:
         now = self.plant.engine.time
         for pump, last in list(self._heartbeats.items()):
-            if now - last > max(_WATCHDOG, 10 * self.config.period_s):
+            if now - last > _WATCHDOG:
                 del self._heartbeats[pump]
                 drive = self.plant.drives[pump]
                 safe = self.config.stations[pump].safe_state
-                drive.command(now, *safe.applied(drive.target, drive.running, math.inf))
+                drive.command(
+                    now,
+                    *safe.applied(
+                        drive.target, drive.running, math.inf, self.plant.pumps[pump].suction
+                    ),
+                )
 
     def _measure(self) -> None:
         for pump, channels in self.config.channels.items():

@@ -89,6 +89,8 @@ def deploy(
     caption = f"Written for the target {target.value}. The folders hold passwords and keys."
     if target == Target.HARDWARE:
         caption += " The agents start in shadow mode."
+    if target != Target.SIMULATION and any(len(s.values) > 1 for s in loaded.references.values()):
+        caption += " Each reference stays at its first value: change it with `pumpmesh order`."
     print_table(Table("", ["Process", "Start it with"], rows, caption, text_columns=2))
 
 
@@ -133,20 +135,24 @@ def order(
     value: Annotated[
         float | None, Option(min=0, max=1e9, help="For manual: a lift in bar, a speed or a flow.")
     ] = None,
-    reference: Annotated[str | None, Option(metavar="P", help="As in 25m or 2.5bar.")] = None,
+    reference: Annotated[
+        str | None, Option(metavar="P", help="As in 25m, or `configured` to undo that.")
+    ] = None,
     json: JsonOption = False,
 ) -> None:
     """Set an agent's mode or reference. With no option, show its status."""
     from agents.process import run_to_the_end
+    from broker.messages import MAX_REFERENCE
     from pumpmesh.deploy.operator import give_order, read_login
 
     if value is not None and (mode != Mode.MANUAL or value != value):
         raise InputError("--value is a number, and goes with --mode manual.")
-    wanted = None if reference is None else parse_quantity(reference, "pressure")
-    if wanted is not None and not 0 <= wanted <= 1000:
-        raise InputError(f"--reference: {reference} is not a pressure that a pump can hold.")
+    clears = reference == "configured"
+    wanted = None if reference is None or clears else parse_quantity(reference, "pressure")
+    if wanted is not None and not 0 <= wanted <= MAX_REFERENCE:
+        raise InputError(f"--reference: {reference} is not between 0 and {MAX_REFERENCE:g} bar.")
     status = run_to_the_end(
-        give_order(read_login(login), pump, mode.value if mode else None, value, wanted)
+        give_order(read_login(login), pump, mode.value if mode else None, value, wanted, clears)
     )
     if status is None:
         raise Exit(1)

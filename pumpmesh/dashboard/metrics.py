@@ -46,11 +46,11 @@ class _Snapshot(Collector):
         for agent in now["agents"]:
             name = agent["name"]
             up.add_metric([name], not agent["stale"])
-            alarms.add_metric([name], len(agent["alarms"]))
             mode.add_metric([name, agent["mode"]], 1)
             for cause, count in agent["dropped"].items():
                 dropped.add_metric([name, cause], count)
             if not agent["stale"]:
+                alarms.add_metric([name], len(agent["alarms"]))
                 for node, value in agent["pressure_bar"].items():
                     pressure.add_metric([name, node], value)
                 for key, metric in values.items():

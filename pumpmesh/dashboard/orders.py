@@ -1,6 +1,6 @@
 """From a click to an order on the bus."""
 
-from typing import Literal
+from typing import Literal, get_args
 
 from aiohttp import web
 from pydantic import BaseModel, ConfigDict
@@ -74,12 +74,7 @@ class Dispatcher:
 
     def _order_a_pump(self, request: Request, topics: Topics) -> None:
         feed, pump = self._board.feed, request.target
-        modes: dict[str, OperatorMode] = {
-            "auto": "auto",
-            "manual": "manual",
-            "off": "off",
-            "shadow": "shadow",
-        }
+        modes = {mode: mode for mode in get_args(OperatorMode)}
         sets_mode = request.action == "mode" and request.value in modes
         if not self.is_operator or pump is None or not (sets_mode or request.action == "reference"):
             raise web.HTTPForbidden(text="An operator can set one pump's mode or reference.")

@@ -27,6 +27,7 @@ async def give_order(
     mode: OperatorMode | None = None,
     value: float | None = None,
     reference: float | None = None,
+    clear_reference: bool = False,
 ) -> Status:
     """The agent's status once it has taken the order. With nothing to order, just its status."""
     topics, link, inbox = Topics(login.site), MqttLink(login.field_link), Inbox(Status, Counter())
@@ -42,14 +43,19 @@ async def give_order(
     try:
         async with asyncio.timeout(_WAIT):
             status = await statuses.get()
-        if mode is None and reference is None:
+        if mode is None and reference is None and not clear_reference:
             return status
         if reference is not None and status.reference_bar is None:
             raise BrokerError(f"{pump} holds no critical point, so it has no reference.")
         stamper = Stamper(login.field_link.username or "operator")
         stamp = stamper.stamp(status.time_s, status.clock)
         order = Order(
-            **stamp, valid_for_s=ORDER_LIFE, mode=mode, value=value, reference_bar=reference
+            **stamp,
+            valid_for_s=ORDER_LIFE,
+            mode=mode,
+            value=value,
+            reference_bar=reference,
+            clear_reference=clear_reference,
         )
         link.publish(topics.of(pump, "order"), order.encode())
         problem = (

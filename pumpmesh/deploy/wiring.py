@@ -24,6 +24,11 @@ def own_map(scenario: Scenario, pump: str) -> ChannelMap:
         needed["level"] = "to hold it"
     if {table.low_suction, table.high_discharge, table.max_pressure} != {None}:
         needed["suction"] = "for the pressure limits"
+    cuts_out = {table.low_suction, table.high_discharge} != {None}
+    if cuts_out or table.safe_state == "stop":
+        needed["run"] = "to stop the pump"
+    if cuts_out or table.min_rest:
+        needed["running"] = "so that a restarted agent does not start a pump that must rest"
     if table.count > 1:
         needed["run"] = "to stage the set"
     for name, reason in needed.items():

@@ -127,7 +127,14 @@ class Configs:
         if table.role == "local":
             after, ramp = 0.0, 10 * ramp
         rate = max(value - low, 1e-9) / ramp
-        return SafeState(action="raise", value=value, after_s=after, rate=rate)
+        return SafeState(
+            action="raise",
+            value=value,
+            after_s=after,
+            rate=rate,
+            max_pressure_bar=ratings.max_pressure_bar,
+            shut_off_bar=loop.curves.head[0] if loop else None,
+        )
 
     def _station(self, name: str, table: PumpTable) -> Station:
         return Station(

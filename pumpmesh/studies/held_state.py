@@ -61,7 +61,9 @@ class Ratings:
         if self.pump.drive != "speed":
             return self.table.min_lift, self.pump.max_lift
         each = flow / self.pump.count
-        return self._lift(flow, self.table.min_speed), self._lift(each, self._top_speed(each))
+        low, high = self._lift(flow, self.table.min_speed), self._lift(each, self._top_speed(each))
+        allowed = np.clip([self.table.min_lift or -np.inf, self.pump.max_lift], low, high)
+        return allowed.item(0), allowed.item(1)
 
     def speed(self, flow: float, lift: float, running: int) -> float:
         low, high, each = self.table.min_speed, 10.0, flow / running

@@ -111,9 +111,24 @@ async def test_a_drive_out_of_reach_falls_back_by_its_own_watchdog(station, faul
     here = await station()
     here.rig.faults[1] = fault
     await until(lambda: alarm in " ".join(here.bridge._alarms))
-    await until(lambda: here.agent._alarms == ("no samples",))
+    await until(lambda: "the drive takes no command" in here.agent._alarms)
+    assert here.agent._mode == "waiting"
     await here.reaches(3.5)
     await here.recovers()
+
+
+async def test_a_stop_gets_through_to_a_drive_that_refuses_its_command(station, monkeypatch):
+    here, write = await station(), ModbusDriver.write
+
+    async def refuse(driver, channel, raw):
+        if channel == here.bridge.config.channels.command:
+            raise FieldError("illegal value")
+        await write(driver, channel, raw)
+
+    monkeypatch.setattr(ModbusDriver, "write", refuse)
+    await until(lambda: here.agent._mode == "waiting")
+    here.agent.controller.orders.mode = "off"
+    await until(lambda: here.rig.plant.pumps["P"].running == 0 and not here.bridge._alarms)
 
 
 async def test_on_a_broken_wire_the_agent_holds_and_then_falls_back(station):

@@ -17,6 +17,7 @@ from agents.control.hatch import HatchController
 from agents.control.signals import Limits, Measurement, News, Orders, Terms
 from agents.control.staging import Staging
 from agents.control.station import OldStaging, SecondOrderLowPass
+from agents.outputs import SafeState
 
 LOCAL = s.ControlSettings(
     role="local",
@@ -100,6 +101,63 @@ def test_a_cut_out_stops_the_pump_in_any_mode_until_its_cause_has_gone(limit, su
     assert (last.mode, last.running, last.alarms[0]) == ("cut-out", 0, alarm)
     hill.suction = 1.0
     assert [output.running for output in hill.run(20)[5::10]] == [0, 1]
+
+
+def controller_with(orders=None, max_pressure_bar=None, **safety):
+    ratings = replace(LOCAL.ratings, max_pressure_bar=max_pressure_bar)
+    return PumpController(replace(LOCAL, ratings=ratings, safety=s.Safety(**safety)), orders)
+
+
+def steps(controller, count, **readings):
+    samples = (Measurement({"J": 1 + k / 1e6}, **readings) for k in range(count))
+    return [controller.step(sample, {}, 1.0) for sample in samples]
+
+
+@pytest.mark.parametrize(
+    ("safety", "suction"),
+    [({"low_suction_bar": 0.5}, 0.2), ({"low_suction_bar": 0.5}, None), ({"min_rest_s": 60}, 1)],
+)
+def test_a_restarted_agent_does_not_start_a_pump_that_may_have_to_stand(safety, suction):
+    outputs = steps(controller_with(**safety), 50, lift=0, suction=suction, running=0)
+    assert not any(output.running for output in outputs)
+
+
+def test_neither_a_gap_nor_a_restart_starts_a_pump_that_does_not_report_its_state():
+    tripped = controller_with(low_suction_bar=0.5, min_rest_s=300)
+    steps(tripped, 5, lift=1, suction=0.2)
+    tripped.lose_track()
+    off = controller_with(Orders("off"), min_run_s=60)
+    outputs = steps(tripped, 200, lift=1, suction=1) + steps(off, 50, lift=1)
+    assert not any(output.running for output in outputs)
+
+
+def test_a_discharge_sensor_trips_the_pump_without_the_suction_sensor():
+    assert steps(controller_with(high_discharge_bar=4), 3, outlet=5)[-1].mode == "cut-out"
+
+
+@pytest.mark.parametrize("orders", [Orders(), Orders("manual", 4)])
+def test_the_maximum_pressure_holds_in_manual_mode_and_after_the_suction_is_lost(orders):
+    controller = controller_with(orders, max_pressure_bar=4.5)
+    outputs = steps(controller, 20, lift=2, suction=2) + steps(controller, 20, lift=2)
+    assert max(output.command for output in outputs) == outputs[-1].command == 2.5
+
+
+@pytest.mark.parametrize(("shut_off", "most"), [(None, 0.64), (1.0, 0.8)])
+def test_the_safe_state_stops_short_of_the_maximum_pressure(shut_off, most):
+    safe = SafeState(action="raise", value=1, max_pressure_bar=2.64, shut_off_bar=shut_off)
+    assert safe.applied(0.5, 1, math.inf, suction=2) == pytest.approx((most, 1))
+
+
+def test_a_speed_drive_keeps_to_max_lift():
+    ratings, loop = (
+        replace(LOCAL.ratings, drive="speed"),
+        s.SpeedLoop(curves=s.Curves(head=(8, 0, 0))),
+    )
+    controller, speed = PumpController(replace(LOCAL, ratings=ratings, speed=loop)), 0.5
+    for _ in range(100):
+        sample = Measurement({"J": speed}, lift=8 * speed**2 - 1, speed=speed)
+        speed = controller.step(sample, {}, 1.0).command
+    assert 8 * speed**2 - 1 == pytest.approx(4)
 
 
 reading = st.none() | st.floats(-1e12, 1e12)

@@ -22,7 +22,9 @@ async def bench(tmp_path):
 
 def order(bench, age=0.0, **fields):
     stamp = Stamper("operator").stamp(bench.time - age, bench.clock)
-    bench.publish("field/C2/order", Order(**stamp, valid_for_s=30.0, **fields).encode())
+    bench.publish(
+        f"field/{bench.config.name}/order", Order(**stamp, valid_for_s=30.0, **fields).encode()
+    )
 
 
 async def test_an_order_outlives_a_restart(bench, tmp_path):
@@ -34,6 +36,16 @@ async def test_an_order_outlives_a_restart(bench, tmp_path):
         command = bench.tick()
     assert (command.mode, command.value) == ("manual", 0.3)
     assert json.loads((tmp_path / "orders.json").read_text())["version"] == 1
+
+
+async def test_an_ordered_reference_can_be_taken_back():
+    bench = Bench("C18")
+    bench.tick()
+    order(bench, reference_bar=0.1)
+    assert bench.agent.controller.reference == 0.1
+    order(bench, clear_reference=True)
+    assert bench.agent.controller.reference == 0.08
+    await bench.agent.stop()
 
 
 async def test_an_order_that_has_expired_is_not_obeyed(bench):
