@@ -63,6 +63,8 @@ Config = TypeVar("Config", bound=ConfigFile)
 def read_table(path: Path) -> dict[str, Any]:
     """TOML, or JSON if the name says so."""
     try:
+        if path.is_dir():
+            raise ValueError("this is a folder. Name a file in it, such as agent.toml")
         if path.stat().st_size > _MAX_BYTES or not path.is_file():
             raise ValueError("not a config file of at most 200 MB")
         data = path.read_bytes()

@@ -246,15 +246,16 @@ class PumpAgent:
         if order.clock != self._clock or self._time > order.time_s + order.valid_for_s:
             self.dropped["expired"] += 1
             return
+        too_much = order.value is not None and order.value > self.controller.highest_command
+        if too_much or not 0 <= (order.reference_bar or 0.0) <= MAX_REFERENCE:
+            self.dropped["malformed"] += 1
+            return
         orders = self.controller.orders
         if order.mode is not None:
             orders = replace(orders, mode=order.mode, value=order.value)
         if order.clear_reference:
             orders = replace(orders, reference_bar=None)
         if order.reference_bar is not None:
-            if not 0 <= order.reference_bar <= MAX_REFERENCE:
-                self.dropped["malformed"] += 1
-                return
             orders = replace(orders, reference_bar=order.reference_bar)
         log.info("ordered by %r: %s", order.sender, orders)
         self.controller.orders, self._last_order = orders, order.boot

@@ -76,6 +76,10 @@ class PumpController:
     def flow(self) -> float | None:
         return self.drive.flow
 
+    @property
+    def highest_command(self) -> float:
+        return self.drive.range.high
+
     def lose_track(self) -> None:
         """After a gap the drive may be anywhere, so the next step starts from the sample."""
         self._is_lost = True

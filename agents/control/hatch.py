@@ -18,6 +18,7 @@ class HatchController:
     """
 
     reference = None
+    highest_command = 1.0
 
     def __init__(self, settings: HatchSettings, orders: Orders) -> None:
         self.settings = settings

@@ -133,7 +133,7 @@ def order(
     pump: str,
     mode: Mode | None = None,
     value: Annotated[
-        float | None, Option(min=0, max=1e9, help="For manual: a lift in bar, a speed or a flow.")
+        float | None, Option(min=0, max=1e9, help="For manual: bar, m³/h, or a speed up to 1.")
     ] = None,
     reference: Annotated[
         str | None, Option(metavar="P", help="As in 25m, or `configured` to undo that.")
@@ -147,6 +147,8 @@ def order(
 
     if value is not None and (mode != Mode.MANUAL or value != value):
         raise InputError("--value is a number, and goes with --mode manual.")
+    if reference is not None and not reference.strip()[-1:].isalpha():
+        raise InputError(f"--reference: give {reference} a unit, as in 25m or 2.5bar.")
     clears = reference == "configured"
     wanted = None if reference is None or clears else parse_quantity(reference, "pressure")
     if wanted is not None and not 0 <= wanted <= MAX_REFERENCE:
@@ -162,7 +164,8 @@ def order(
     row = [pump, status.ordered_mode, status.mode, "; ".join(status.alarms) or "none"]
     row += [number(status.reference_bar, unit="bar"), number(status.flow_m3h, unit="m³/h")]
     header = ["Pump", "Ordered", "Mode", "Alarms", "Reference", "Flow"]
-    print_table(Table("", header, [row], text_columns=4))
+    caption = "The heartbeat stops, so a drive's watchdog will act." * (mode == Mode.SHADOW)
+    print_table(Table("", header, [row], caption, text_columns=4))
 
 
 def record(

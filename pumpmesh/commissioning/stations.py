@@ -102,7 +102,7 @@ def assign_roles(stations: list[Station], network: Network, zones: Zones) -> Non
                 station.role, station.reason = "tower", f"its zone floats on {zone.tanks[0]}"
             elif all(s.suction.has_free_surface for s in feeders):
                 station.role = "supply"
-                station.reason = "it lifts from a free surface into a closed zone"
+                station.reason = "it lifts from a reservoir or tank into a closed zone"
             else:
                 station.role, station.reason = (
                     "local",
@@ -133,7 +133,7 @@ def _obstacle(station: Station, network: Network, zones: Zones) -> str:
     if not station.is_new and station.flow.max() <= 0:
         return "it delivers nothing all day"
     if zone is station.suction:
-        return "an open path leads round it"
+        return "an open path joins its two sides, so it has no zone of its own"
     if zone.reservoirs:
         return f"the head in its zone is set by {listing(zone.reservoirs)}"
     if len(zone.tanks) > 1:

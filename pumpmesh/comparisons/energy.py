@@ -17,7 +17,7 @@ from pumpmesh.runs.result import Result
 from pumpmesh.runs.runner import RunOptions, run_scenario, without_agents
 from pumpmesh.runs.summary import energy_cost, percent_over, service
 from pumpmesh.scenario.model import Scenario
-from topology.errors import InputError
+from topology.errors import InputError, listing
 from topology.nodes import Reservoir
 from topology.units import WATT_PER_BAR_M3H
 
@@ -109,12 +109,21 @@ async def compare_energy(scenario: Scenario, progress: Callable[[float], None]) 
             n for n, pump in pumps.items() if pump.max_lift > scenario.network.pumps[n].max_lift
         ]:
             notes.append(
-                f"Without boosters, {', '.join(larger)} would need more lift than they have; "
-                "that case assumes it."
+                f"Without boosters, the max_lift of {', '.join(larger)} is too low; "
+                "that case assumes more."
             )
     else:
         notes.append(
             "There is no supply lift to choose here, so the fixed-supply cases are left out."
+        )
+    if converted := [
+        name
+        for name, pump in scenario.as_it_is.pumps.items()
+        if name in scenario.agents and pump.drive != scenario.network.pumps[name].drive
+    ]:
+        notes.append(
+            f"Except in the network as it is, {listing(converted)} run on variable-speed drives "
+            "at a constant efficiency. Some of any saving, or all, comes from that."
         )
     runs["pumpmesh"] = (scenario, ours.recording)
     sent = ours.summary["messages"]["coordination"]

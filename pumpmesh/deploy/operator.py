@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 from agents.config import AgentConfig, read_table, validate
@@ -59,11 +60,17 @@ async def give_order(
         )
         link.publish(topics.of(pump, "order"), order.encode())
         problem = (
-            f"{pump} did not take the order. Is this the operator's login, and the value sound?"
+            f"{pump} did not take the order. Is this the operator's login, and is the value "
+            "within the pump's range? Full speed is 1."
         )
         async with asyncio.timeout(_WAIT):
             while status.last_order != stamper.boot:
                 status = await statuses.get()
+        taken = status.time_s
+        with suppress(TimeoutError):  # its mode changes with the next sample
+            async with asyncio.timeout(_WAIT):
+                while status.time_s == taken:
+                    status = await statuses.get()
         return status
     except TimeoutError:
         raise BrokerError(problem) from None

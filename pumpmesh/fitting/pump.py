@@ -111,7 +111,7 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
     if np.nanmax(speed, initial=0) > 2:
         raise InputError(
             f"{path}: the speed goes up to {np.nanmax(speed):g}, where 1 is the rated speed. "
-            "Give --unit speed=%, or --unit speed=rpm with --rated-speed."
+            "Give --unit speed=%, or --unit speed=rpm with the right --rated-speed."
         )
     good = np.isfinite(list(columns.values())).all(axis=0) & (speed > _STANDING) & (running >= 1)
     good &= columns["flow"] > -_REVERSE * np.nanmax(columns["flow"], initial=0)
@@ -172,6 +172,10 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
         )
     if pump is None:
         notes.append('The settings are for a pump named "Pump". Give --pump NAME for another.')
+    notes.append(
+        "The settings are what the pump's agent believes. To simulate the pump by them too, give "
+        'it drive = "speed" and no head_curve of its own.'
+    )
     settings = {
         "pumps": {
             pump or "Pump": {"believed": {name: curve.values for name, curve in curves.items()}}

@@ -32,7 +32,9 @@ def watts(value: float | None) -> str:
 
 
 def energy(kwh: float | None) -> str:
-    return number(kwh, ".1f", "kWh") if kwh is None or kwh >= 1 else number(kwh * 1000, ".4g", "Wh")
+    if kwh is None or kwh >= 10:
+        return number(kwh, ".1f", "kWh")
+    return number(kwh, ".3f", "kWh") if kwh >= 0.1 else number(kwh * 1000, ".4g", "Wh")
 
 
 def span(start: float, end: float) -> str:

@@ -23,7 +23,7 @@ from pumpmesh.runs.processes import Processes, RunError
 from pumpmesh.runs.recording import Recording, read_recording
 from pumpmesh.runs.result import Result
 from pumpmesh.runs.summary import service, summarise
-from pumpmesh.runs.verdict import verdict
+from pumpmesh.runs.verdict import remarks, verdict
 from pumpmesh.runs.yardstick import optimum_along
 from pumpmesh.scenario.configs import Configs
 from pumpmesh.scenario.description import describe
@@ -125,12 +125,7 @@ async def run_scenario(scenario: Scenario, options: RunOptions) -> Result:
     elif scenario.references:
         notes.append("There is no optimum to score against: the rigid engine lacks a valve here.")
     summary = summarise(scenario, recording, slices)
-    if any((phase["gap_percent"] or 0.0) < -1 for phase in summary["phases"]):
-        notes.append(
-            "Power is under the optimum in a phase. The optimum holds every reference exactly, "
-            "and this run did not."
-        )
-    summary["notes"] += notes
+    summary["notes"] += notes + remarks(scenario, summary)
     summary["consumers_as_it_is"] = None
     changes_something = scenario.agents and (scenario.spec.network.file or scenario.spec.edits)
     if summary["consumers"] and changes_something and not broke_off:

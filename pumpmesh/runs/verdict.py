@@ -1,11 +1,12 @@
 """Whether a run did its job, in one sentence."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 from pumpmesh.scenario.model import Scenario
 from topology.errors import listing
 
+_NEAR = 1.0  # % of the optimum
 _SERVED = 99.0  # % of the judged time
 # By how much consumers must be worse off than before for it to count.
 _WORSE_PERCENT, _WORSE_BAR = 0.5, 0.005
@@ -20,15 +21,32 @@ def is_worse(service: Mapping[str, float] | None, before: Mapping[str, float] | 
     )
 
 
+def remarks(scenario: Scenario, summary: Mapping[str, Any]) -> list[str]:
+    """What would otherwise puzzle the reader of a result."""
+    gaps = [phase["gap_percent"] or 0.0 for phase in summary["phases"]]
+    notes = [
+        f'The fault "{fault.label}" begins after the end of the run.'
+        for fault in scenario.faults
+        if fault.start > scenario.duration
+    ]
+    if min(gaps) < -_NEAR:
+        notes.append(
+            "Power is under the optimum in a phase. The optimum holds every reference exactly, "
+            "and this run did not."
+        )
+    if gaps[0] > _NEAR and not scenario.faults and summary["optimizer"] != "off":
+        notes.append(
+            "The supply starts high and comes down gently. If the report shows it still falling, "
+            "run for longer, or give its pumps a starting `lift`."
+        )
+    return notes
+
+
 def verdict(
     scenario: Scenario, summary: Mapping[str, Any], broke_off: str | None
 ) -> dict[str, Any]:
     code, text = _judge(scenario, summary, broke_off)
     return {"ok": code == "ok", "code": code, "text": text}
-
-
-def _within(gaps: Iterable[float]) -> str:
-    return f"{max(0.01, *map(abs, gaps)):.2f}"
 
 
 def _judge(
@@ -46,7 +64,8 @@ def _judge(
             return "unreachable", (
                 f"The pumps cannot reach the reference of {listing(lacks)}: between "
                 f"{phase['start_s']:g} s and {phase['end_s']:g} s, {points} lacks up to "
-                f"{lacks[pump]:.3g} bar at best. Lower the reference, or allow more lift."
+                f"{lacks[pump]:.3g} bar at best. Lower the reference, or raise max_lift or "
+                f"max_pressure."
             )
     if short := {pump: s for pump, s in scores.items() if s["served_percent"] < _SERVED}:
         worst = min(short.values(), key=lambda score: score["served_percent"])
@@ -73,9 +92,17 @@ def _judge(
     gaps = [phase["gap_percent"] for phase in summary["phases"]]
     if None in gaps:
         return "ok", f"{held}."
-    if summary["phases"][0]["steady"]:
+    steady = summary["phases"][0]["steady"]
+    gap = max(gaps, key=abs) if steady else summary["gap_percent"]
+    if abs(gap) > _NEAR:
+        what = "a phase ended" if steady else "energy was"
         return (
             "ok",
-            f"{held}, and every phase ended within {_within(gaps)} % of the least power.",
+            f"{held}, but {what} {abs(gap):.1f} % {'over' if gap > 0 else 'under'} the optimum.",
         )
-    return "ok", f"{held}, with energy within {_within([summary['gap_percent']])} % of the optimum."
+    if steady:
+        return (
+            "ok",
+            f"{held}, and every phase ended within {max(abs(gap), 0.01):.2f} % of the least power.",
+        )
+    return "ok", f"{held}, with energy within {max(abs(gap), 0.01):.2f} % of the optimum."

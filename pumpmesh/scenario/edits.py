@@ -77,6 +77,8 @@ def _booster(network: Network, edit: n.Booster, place: str, source: Source) -> N
 
 
 def _replace(network: Network, edit: n.Replace, place: str, source: Source) -> Network:
+    if edit.link in network.pipes:
+        raise source.error(f"{place}.link", f'{edit.link} is a pipe. Use action = "booster".')
     valves = [link.id for link in network.links if isinstance(link, ControlValve | Valve)]
     valve = network.link(source.known(f"{place}.link", "valve", edit.link, valves))
     pump = Pump(edit.pump, valve.start, valve.end, check_valve=True)
@@ -96,7 +98,9 @@ def _pumped_source(network: Network, edit: n.PumpedSource, place: str, source: S
     names = [node.id for node in network.nodes if isinstance(node, Reservoir)]
     old = network.node(source.known(f"{place}.reservoir", "reservoir", edit.reservoir, names))
     if edit.elevation > old.elevation:
-        raise source.error(f"{place}.elevation", f"this is above {old.id}, at {old.elevation:g} m.")
+        raise source.error(
+            f"{place}.elevation", f"this is above the reservoir {old.id}, at {old.elevation:g} m."
+        )
     well = Reservoir(f"{edit.pump}-in", edit.elevation, position=old.position)
     outlet = Junction(old.id, edit.elevation, position=old.position)
     lift = (old.elevation - edit.elevation) * network.bar_per_m

@@ -102,7 +102,7 @@ class LinkTable(Table):
 
 class PipeTable(LinkTable):
     length: f.Length
-    diameter: f.Bore
+    diameter: Annotated[f.Bore, Field(le=15)]  # m: more is a slip for mm
     friction_factor: f.NonNegative | None = None
     roughness: f.Roughness | None = None
     hazen_williams: f.Positive | None = None

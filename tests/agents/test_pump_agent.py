@@ -48,6 +48,12 @@ async def test_an_ordered_reference_can_be_taken_back():
     await bench.agent.stop()
 
 
+async def test_a_percentage_is_not_taken_for_full_speed(bench):
+    bench.tick()
+    order(bench, mode="manual", value=70.0)
+    assert (bench.tick().mode, bench.agent.dropped) == ("auto", {"malformed": 1})
+
+
 async def test_an_order_that_has_expired_is_not_obeyed(bench):
     bench.tick()
     order(bench, age=60, mode="off")

@@ -129,3 +129,9 @@ def test_an_include_replaces_a_schedule_whole_and_yields_to_a_setting(scenario_f
         7,
         {0.5, 1},
     )
+
+
+def test_a_run_that_is_too_short_for_its_optimum_or_its_fault_says_so():
+    result = pumpmesh.run("ring-town", settings={"duration": "10 min"}, faults=["cut:all@1h"])
+    assert "% over the optimum" in result.verdict
+    assert "begins after the end" in result.summary["notes"][-1]
