@@ -26,12 +26,17 @@ def valve_town(
     """
     draw = random.Random(seed)
     each = flow / districts
+    closeness = min(20 / districts, 1)  # keeps the ring to about 5 km
     nodes: dict[str, Any] = {"air": {"kind": "atmosphere"}}
     pipes, valves, pumps = {}, {}, {}
     for k in range(districts):
         nodes[f"ring{k}"] = {"elevation": 0}
         pipes[f"main{k}"] = _pipe(
-            f"ring{k}", f"ring{(k + 1) % districts}", draw.uniform(100, 400), flow / 2, 1.0
+            f"ring{k}",
+            f"ring{(k + 1) % districts}",
+            closeness * draw.uniform(100, 400),
+            flow / 2,
+            1.0,
         )
     for name, k in (("S1", 0), ("S2", districts // 2)):
         nodes[f"{name}-out"] = {"elevation": 0}
