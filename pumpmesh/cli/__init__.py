@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs when it runs, so an agent starts light."""
 
+import atexit
+import gc
 import sys
 
 import typer
@@ -37,6 +39,9 @@ app.add_typer(fit.app, name="fit")
 
 
 def main() -> None:
+    # The numerical libraries bring many objects, which need not be searched so often, or at exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # an old console must not fail on m³
             stream.reconfigure(errors="replace")

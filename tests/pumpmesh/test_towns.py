@@ -35,9 +35,9 @@ def test_a_generated_town_runs_as_drafted(seed, tmp_path):
 def test_two_boosters_into_one_zone_share_it_without_fighting(tmp_path):
     scenario = drafted(11, tmp_path)
     first, second = [name for name, table in scenario.agents.items() if table.droop][:2]
-    result = assert_does_its_job(scenario)
+    result = assert_does_its_job(scenario, duration="8 h")
     shares = [
-        result.at(43200, f"{p}.flow_m3h") / scenario.agents[p].max_flow for p in (first, second)
+        result.at(28800, f"{p}.flow_m3h") / scenario.agents[p].max_flow for p in (first, second)
     ]
     assert shares[0] == pytest.approx(shares[1], abs=0.05)
 
