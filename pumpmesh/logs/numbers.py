@@ -57,15 +57,15 @@ def to_numbers(
         text = "\0".join(cells)
         plain = text.replace(".", "!").replace(",", ".").split("\0")
     odd: list[int] = []
-    try:
-        values = np.array(plain, dtype=float)
-    except ValueError:
-        values = np.full(len(cells), np.nan)
-        for row, cell in enumerate(plain):
-            try:
-                values[row] = float(cell)
-            except ValueError:
-                odd.append(row)
+    numbers: list[float] = []
+    unread = iter(plain)
+    while len(numbers) < len(plain):
+        try:
+            numbers.extend(map(float, unread))  # keeps those before a cell that fails
+        except ValueError:
+            odd.append(len(numbers))
+            numbers.append(math.nan)
+    values = np.array(numbers, dtype=float)
     values[~np.isfinite(values) | np.isin(values, _MARKERS)] = np.nan
     if np.isfinite(values).any():
         values *= in_unit("")

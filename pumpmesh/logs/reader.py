@@ -82,6 +82,10 @@ def _top(rows: Iterator[Row]) -> list[Row]:
     return top
 
 
+def _is_summary(cells: list[str]) -> bool:
+    return any(map(_SUMMARY.fullmatch, cells[:2]))
+
+
 def read_log(path: Path, wanted: Mapping[str, Wanted], options: LogOptions) -> Log:
     wanted = {**_OWN, **wanted}
     if unknown := (options.columns.keys() | options.units.keys()) - wanted.keys():
@@ -148,8 +152,9 @@ class _Table:
         if first and self._take_units(first[0][1]):
             first = list(islice(rows, 1))
         rows = chain(first, rows)
-        while piece := list(islice(rows, max(_CELLS_AT_ONCE // self._width, 100))):
-            self._add(piece)
+        for row in rows:
+            more = islice(rows, max(_CELLS_AT_ONCE // self._width, 100))
+            self._add(*self._gather(chain([row], more)))
         if not self._lines:
             raise InputError(f"{self._path}: there are no rows under the header.")
         columns = {key: np.concatenate(pieces) for key, pieces in self._pieces.items()}
@@ -201,18 +206,27 @@ class _Table:
         column = f', column "{self._headers[key].text}"' if key in self._headers else ""
         return InputError(f"{self._path}{line}{column}: {error}.")
 
-    def _add(self, piece: list[Row]) -> None:
-        width = self._width
-        piece[-10:] = [row for row in piece[-10:] if not any(map(_SUMMARY.fullmatch, row[1][:2]))]
-        for line, row in piece:
-            if len(row) > width and any(cell.strip() for cell in row[width:]):
-                raise InputError(
-                    f"{self._path}, line {line}: it has more cells than the header. Are decimal "
-                    f"commas unquoted?"
-                )
-            row.extend([""] * (width - len(row)))
-        cells = {key: [row[h.index] for _, row in piece] for key, h in self._headers.items()}
-        lines = np.array([line for line, _ in piece], dtype=float)
+    def _gather(self, rows: Iterator[Row]) -> tuple[dict[str, list[str]], Floats]:
+        """The wanted columns' cells and their lines, without the totals under a table."""
+        width, lines = self._width, []
+        flat: list[str] = []  # a list for each row would keep the garbage collector busy
+        for line, row in rows:
+            if len(row) != width:
+                if any(cell.strip() for cell in row[width:]) and not _is_summary(row):
+                    raise InputError(
+                        f"{self._path}, line {line}: it has more cells than the header. Are "
+                        f"decimal commas unquoted?"
+                    )
+                row = row[:width] + [""] * (width - len(row))
+            lines.append(line)
+            flat += row
+        for k in reversed(range(len(lines))[-10:]):
+            if _is_summary(flat[k * width : (k + 1) * width]):
+                del lines[k], flat[k * width : (k + 1) * width]
+        cells = {key: flat[header.index :: width] for key, header in self._headers.items()}
+        return cells, np.array(lines, dtype=float)
+
+    def _add(self, cells: dict[str, list[str]], lines: Floats) -> None:
         if not self._lines and ("time" in cells or "date" in cells):
             dated = any(
                 ":" in cell or re.search(r"\d[-/.]\w+[-/.]\d", cell)

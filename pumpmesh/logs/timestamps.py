@@ -20,6 +20,7 @@ _TAIL = re.compile(
 )
 _ZONES = {"z": 0, "utc": 0, "gmt": 0, "cet": 1, "cest": 2, "eet": 2, "eest": 3}
 _CLOCK_CHANGE = (1500.0, 3700.0)  # s: a step back of this size is the end of summer time
+_Minutes = tuple[float, str | None, float]  # s past the hour, "a" or "p", offset from UTC
 
 
 class Timestamps:
@@ -31,27 +32,41 @@ class Timestamps:
         self._pieces: list[Floats] = []  # columns: date number, time of day, offset from UTC
 
     def add(self, cells: Sequence[str]) -> None:
-        rows, dates, tails = [], self._dates, self._tails
+        # Cells repeat on each side of their first colon, so most need not be read anew.
+        before: dict[str, tuple[int, int]] = {}
+        after: dict[str, _Minutes] = {}
+        values: list[float] = []
+        dates = self._dates
         for row, cell in enumerate(cells):
-            if match := _CLOCK.search(cell):
-                hours, minutes, seconds, tail = match.groups()
-                if tail not in tails:
-                    tails[tail] = _read_tail(tail, row, cell)
-                half, offset = tails[tail]
-                hour = int(hours) if half is None else int(hours) % 12 + 12 * (half == "p")
-                if hour > 24 or minutes > "59":
-                    raise CellError(row, f'"{cell}" is not a time of day')
-                of_day = (
-                    3600 * hour
-                    + 60 * int(minutes)
-                    + (float(seconds.replace(",", ".")) if seconds else 0)
-                )
-                rows.append((dates.setdefault(cell[: match.start()], len(dates)), of_day, offset))
+            head, _, rest = cell.partition(":")
+            if head in before and rest in after:
+                (day, hour), minutes = before[head], after[rest]
+            elif match := _CLOCK.search(cell, len(head) - 2):
+                day, hour = dates.setdefault(cell[: match.start()], len(dates)), int(match[1])
+                minutes = self._minutes(match, row)
+                if match.end(1) == len(head):
+                    before[head], after[rest] = (day, hour), minutes
             elif re.match(r"\s*(?:\d|[A-Za-z]+\W+\d+\W+\d)", cell):  # spreadsheets drop 00:00
-                rows.append((dates.setdefault(cell, len(dates)), 0.0, np.nan))
+                values += (dates.setdefault(cell, len(dates)), 0.0, np.nan)
+                continue
             else:
-                rows.append((0, np.nan, np.nan))
-        self._pieces.append(np.array(rows, dtype=float).reshape(-1, 3))
+                values += (0, np.nan, np.nan)
+                continue
+            past_the_hour, half, offset = minutes
+            hour = hour if half is None else hour % 12 + 12 * (half == "p")
+            if hour > 24:
+                raise CellError(row, f'"{cell}" is not a time of day')
+            values += (day, 3600 * hour + past_the_hour, offset)
+        self._pieces.append(np.array(values, dtype=float).reshape(-1, 3))
+
+    def _minutes(self, clock: re.Match[str], row: int) -> _Minutes:
+        _, minutes, seconds, tail = clock.groups()
+        if tail not in self._tails:
+            self._tails[tail] = _read_tail(tail, row, clock.string)
+        if minutes > "59":
+            raise CellError(row, f'"{clock.string}" is not a time of day')
+        half, offset = self._tails[tail]
+        return 60 * int(minutes) + float((seconds or "0").replace(",", ".")), half, offset
 
     def seconds(self, order: str | None, zone: str | None) -> Floats:
         """From the midnight before the earliest row, on the log's own clock."""

@@ -82,6 +82,19 @@ def test_two_times_an_hour_apart_however_they_are_spelt(read, times, options):
     assert np.diff(read(stamped(*times), **options).time) == pytest.approx([3600], abs=0.01)
 
 
+@pytest.mark.parametrize(
+    "spelling", ["%d.%m.%Y %H:%M:%S", "%m/%d/%Y %I:%M:%S %p", "%Y-%m-%dT%H:%M:%S+01:00"]
+)
+def test_a_long_uneven_log_keeps_every_time_and_value(read, monkeypatch, spelling):
+    monkeypatch.setattr("pumpmesh.logs.reader._CELLS_AT_ONCE", 998)  # the total is a piece alone
+    seconds = np.cumsum(np.random.default_rng(1).choice([1, 59, 600, 3600, 43200], 1500))
+    start = datetime.datetime(2024, 1, 20)
+    times = (start + datetime.timedelta(seconds=s) for s in seconds.tolist())
+    log = read(stamped(*(time.strftime(spelling) for time in times)) + "Total;1\n")
+    assert log.time.tolist() == seconds.tolist()
+    assert log.columns["flow"].tolist() == list(range(1500))
+
+
 AUTUMN = stamped(
     *(
         f"2024-10-27 {t}"
