@@ -85,7 +85,9 @@ class PumpController:
         self._is_lost = True
 
     def step(self, measurement: Measurement, news: Mapping[str, News], dt: float) -> Output:
-        measurement, alarms = self._plausibility.step(measurement)
+        measurement, alarms = self._plausibility.step(
+            measurement, self._command if self._in_control else None
+        )
         drive, mode = self.drive, self.orders.mode
         unheeded, was_lost = measurement.unheeded, self._is_lost
         self._suction = self._suction if measurement.suction is None else measurement.suction

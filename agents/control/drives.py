@@ -92,6 +92,8 @@ class SpeedDrive:
         self._estimator = FlowEstimator(loop)
         self._staging = Staging(loop, settings.safety)
         self._trim = 0.0
+        self._lift: float | None = None  # as last read
+        self._unanswered = 0.0  # of the trim, since that reading last changed
         self._speed = loop.min_speed
         self._demand = 0.0
         self.range = Limits(loop.min_speed, loop.max_speed)
@@ -117,7 +119,7 @@ class SpeedDrive:
         return pump_model.speed_for(self._loop.curves, each, max(measurement.lift, 0.0))
 
     def take_over(self, command: float, measurement: Measurement) -> None:
-        self._speed, self._trim = command, 0.0
+        self._speed, self._trim, self._unanswered = command, 0.0, 0.0
         if measurement.running:
             self.running = self._staging.running = min(measurement.running, self._loop.count)
         delivering = measurement.running != 0 and measurement.lift is not None
@@ -140,10 +142,15 @@ class SpeedDrive:
 
     def step(self, demand: float, measurement: Measurement, dt: float) -> float:
         loop, error = self._loop, 0.0
+        if measurement.lift != self._lift:
+            if measurement.lift is None:  # it may have been stuck, and then the trim ran away
+                self._trim -= self._unanswered
+            self._lift, self._unanswered = measurement.lift, 0.0
         if self._closed_loop and measurement.lift is not None:
             # Against the last demand, which is the one that the pump has had time to meet.
             error = self._demand - measurement.lift
             self._trim += loop.ki * error * dt
+            self._unanswered += loop.ki * error * dt
         flat_out = demand >= self.demand_of(self.range.high) - 1e-9
         if self._stages:
             lift = demand if self._closed_loop else measurement.lift or 0.0

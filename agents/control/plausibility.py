@@ -1,6 +1,6 @@
 """Takes readings that cannot be right out of a measurement, and names them."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from agents.control.settings import ControlSettings
@@ -8,21 +8,46 @@ from agents.control.signals import Measurement
 
 _VACUUM = -1.05  # bar
 _MOST = {"flow": 1e6, "power": 1e9, "speed": 10.0}  # m³/h, W, rated speeds: past any pump
-# A reading is stuck when it has not changed by a single digit for this many samples, while the
-# discharge pressure moved by this part of the pump's span.
 _STUCK_SAMPLES = 5
-_STUCK_MOVEMENT = 0.02
+# Parts of the pump's span. A point must follow the discharge, and the lift the shut-off lift.
+_POINT_MOVEMENT = 0.02
+_LIFT_MOVEMENT = 0.1
+_DELIVERING = 0.98  # of the shut-off lift
+
+
+@dataclass
+class _Stuck:
+    """A reading is stuck when it keeps every digit while its cause moves."""
+
+    movement: float
+    reading: float | None = None
+    cause: float | None = None  # when the reading was first seen
+    samples: int = 0
+    is_stuck: bool = False
+
+    def step(self, reading: float, cause: float | None, must_follow: bool = True) -> bool:
+        self.samples += 1
+        if reading != self.reading:
+            self.reading, self.cause, self.samples, self.is_stuck = reading, None, 0, False
+        if self.cause is None and must_follow:
+            self.cause = cause
+        if cause is not None and self.cause is not None and self.samples >= _STUCK_SAMPLES:
+            self.is_stuck |= abs(cause - self.cause) > self.movement
+        return self.is_stuck
 
 
 class Plausibility:
     def __init__(self, settings: ControlSettings) -> None:
         self._settings = settings
-        self._points = settings.pressure.critical_points if settings.pressure else ()
-        # By critical point: the reading, the discharge when it was first seen, how often since.
-        self._unchanged: dict[str, tuple[float, float | None, int]] = {}
-        self._stuck: set[str] = set()
+        points = settings.pressure.critical_points if settings.pressure else ()
+        span = settings.ratings.span
+        self._points = {point: _Stuck(_POINT_MOVEMENT * span) for point in points}
+        self._lift = _Stuck(_LIFT_MOVEMENT * span)
 
-    def step(self, measurement: Measurement) -> tuple[Measurement, list[str]]:
+    def step(
+        self, measurement: Measurement, commanded: float | None
+    ) -> tuple[Measurement, list[str]]:
+        """`commanded` is what the drive is following, if that is known."""
         alarms = []
         highest, level = self._settings.safety.max_reading_bar, measurement.level
         if measurement.lift is None:
@@ -38,6 +63,9 @@ class Plausibility:
                 alarms.append(f"the {name} reading is out of range")
                 unread: dict[str, Any] = {name: None}
                 measurement = replace(measurement, **unread)
+        if self._is_lift_stuck(measurement, commanded):
+            alarms.append("the lift reading is stuck")
+            measurement = replace(measurement, lift=None)
         if band := self._settings.level:
             if level is None:
                 alarms.append("no level reading")
@@ -47,13 +75,13 @@ class Plausibility:
 
         discharge = measurement.lift if measurement.discharge is None else measurement.discharge
         believed = {}
-        for point in self._points:
+        for point, stuck in self._points.items():
             reading = measurement.pressures.get(point)
             if reading is None:
                 alarms.append(f"no reading from {point}")
             elif not _VACUUM <= reading <= highest:
                 alarms.append(f"the reading from {point} is out of range")
-            elif self._is_stuck(point, reading, discharge):
+            elif stuck.step(reading, discharge):
                 alarms.append(f"the reading from {point} is stuck")
             else:
                 believed[point] = reading
@@ -61,14 +89,13 @@ class Plausibility:
             measurement = replace(measurement, pressures=believed)
         return measurement, alarms
 
-    def _is_stuck(self, point: str, reading: float, discharge: float | None) -> bool:
-        last, then, count = self._unchanged.get(point, (None, None, 0))
-        if reading != last:
-            self._unchanged[point] = (reading, discharge, 0)
-            self._stuck.discard(point)
+    def _is_lift_stuck(self, measurement: Measurement, commanded: float | None) -> bool:
+        """Only a speed drive acts on its lift reading."""
+        loop, lift = self._settings.speed, measurement.lift
+        speed = commanded if measurement.speed is None else measurement.speed
+        if loop is None or lift is None:
             return False
-        self._unchanged[point] = (reading, discharge if then is None else then, count + 1)
-        moved = 0.0 if then is None or discharge is None else abs(discharge - then)
-        if count >= _STUCK_SAMPLES and moved > _STUCK_MOVEMENT * self._settings.ratings.span:
-            self._stuck.add(point)
-        return point in self._stuck
+        shut_off = None if speed is None else loop.curves.head[0] * speed**2
+        # Behind a shut check valve the lift may rightly stand still.
+        delivers = shut_off and measurement.running != 0 and lift < _DELIVERING * shut_off
+        return self._lift.step(lift, shut_off, bool(delivers))

@@ -103,6 +103,44 @@ def test_a_cut_out_stops_the_pump_in_any_mode_until_its_cause_has_gone(limit, su
     assert [output.running for output in hill.run(20)[5::10]] == [0, 1]
 
 
+def supply_pump(reading, reports_speed):
+    """A follower, told to lift 2 bar on a curve that loses 0.5 bar to the flow."""
+    controller = PumpController(
+        s.ControlSettings(
+            role="follower",
+            period_s=1,
+            ratings=s.Ratings(drive="speed", max_lift_bar=4, fallback_lift_bar=3),
+            speed=s.SpeedLoop(curves=s.Curves(head=(6, 0, 0.005))),
+            supply=s.Supply(lead="S"),
+        )
+    )
+    speed, lifts, alarms = math.sqrt(2.5 / 6), [], []
+    for second in range(200):
+        lifts.append(6 * speed**2 - 0.5)
+        sample = Measurement(
+            lift=reading(second, lifts[-1]), flow=10.0, speed=speed if reports_speed else None
+        )
+        output = controller.step(sample, {"S": News(setpoint=2.0)}, 1.0)
+        speed = output.command
+        alarms.append(output.alarms)
+    return lifts, alarms
+
+
+@pytest.mark.parametrize("reports_speed", [True, False])
+@pytest.mark.parametrize("stuck_at", [0.0, 1.9, 2.1])
+def test_a_stuck_lift_reading_does_not_run_the_speed_away(stuck_at, reports_speed):
+    lifts, alarms = supply_pump(lambda t, lift: stuck_at if 20 <= t < 150 else lift, reports_speed)
+    assert alarms[40] == alarms[149] == ("the lift reading is stuck",)
+    assert lifts[40:] == pytest.approx([2] * 160, abs=0.01)
+    assert alarms[150] == ()
+
+
+def test_a_lift_that_other_pumps_hold_behind_a_shut_check_valve_is_not_stuck():
+    lifts, alarms = supply_pump(lambda t, lift: 3.0 if t >= 20 else lift, reports_speed=True)
+    assert lifts[-1] < 0
+    assert not any(alarms)
+
+
 def controller_with(orders=None, max_pressure_bar=None, **safety):
     ratings = replace(LOCAL.ratings, max_pressure_bar=max_pressure_bar)
     return PumpController(replace(LOCAL, ratings=ratings, safety=s.Safety(**safety)), orders)
