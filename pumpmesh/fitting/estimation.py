@@ -19,6 +19,7 @@ from topology.network import Network
 
 _NUDGE = 1e-3  # of a parameter's spread, or of an input's range
 _SHUT = 0.05  # of a switched link's highest flow
+_CLEARLY = 1.0  # less in squared errors, each in units of its deviation
 
 
 class Predictor:
@@ -175,6 +176,32 @@ def estimate(
         result.fun[: -len(chosen)].reshape(shape),
         result.jac[: -len(chosen)].reshape(*shape, -1),
     )
+
+
+def decide_tank_limits(
+    predictor: Predictor, values: Floats, deviations: Floats, distrusted: Collection[str]
+) -> bool:
+    """Sets each level near a limit to the reading that the outputs bear out. True if any changed.
+
+    A tank at its limit shuts its pipes, and one a centimetre short of it does not. A noisy level
+    cannot tell which, and one point with the wrong answer bends the whole fit.
+    """
+    points, changed = predictor.points, False
+    weights = np.array([key not in distrusted for key in points.outputs]) / deviations
+    for key, (at_limit, short) in points.readings.items():
+        rows = np.flatnonzero(at_limit != short)
+        if not len(rows):
+            continue
+        errors = (
+            predictor.predict(values, rows, points.inputs | {key: levels})
+            - predictor.measured[rows]
+            for levels in (at_limit, short)
+        )
+        if_shut, if_open = (np.sum((error * weights) ** 2, axis=1) for error in errors)
+        chosen = np.where(if_open < if_shut - _CLEARLY, short[rows], at_limit[rows])
+        changed |= bool((chosen != points.inputs[key][rows]).any())
+        points.inputs[key][rows] = chosen
+    return changed
 
 
 def covariance(fit: Estimate) -> tuple[Floats, Floats]:

@@ -8,7 +8,13 @@ import numpy as np
 from scipy import stats
 from scipy.sparse.csgraph import connected_components
 
-from pumpmesh.fitting.estimation import Estimate, Predictor, covariance, estimate
+from pumpmesh.fitting.estimation import (
+    Estimate,
+    Predictor,
+    covariance,
+    decide_tank_limits,
+    estimate,
+)
 from pumpmesh.fitting.operating_points import Points, read_points
 from pumpmesh.fitting.outcome import Fit, fit_percent, rounded
 from pumpmesh.fitting.parameters import KINDS, Parameter, choose_parameters, edits_for
@@ -24,6 +30,7 @@ from topology.graph import Indices
 _FEWEST_POINTS = 8
 _SCREENED = 24  # points are enough to find a sensor that disagrees
 _MOST_PARAMETERS = 300
+_MOST_ROUNDS = 4
 _TYPICAL_ERROR = 0.005  # of a signal's size, until the fit shows each sensor's own
 _IDENTIFIED = 0.2  # of its spread: a parameter that is known better than this is identified
 _UNSEEN = 0.9
@@ -69,10 +76,10 @@ def fit_network(
 
     deviations = _first_deviations(points)
     few = rows[:: -(-len(rows) // _SCREENED)]
-    trusting = estimate(predictor, few, predictor.starts, every, deviations, ())
+    trusting = _estimate_with_tanks(predictor, few, predictor.starts, deviations, ())
     suspects = find_suspects(predictor, few, trusting.values, deviations)
     start = predictor.starts if suspects else trusting.values
-    fit = estimate(predictor, rows, start, every, deviations, suspects)
+    fit = _estimate_with_tanks(predictor, rows, start, deviations, suspects)
     # Each sensor is now weighed by its own error, allowing for what the fit has used up.
     used = float(len(every) - np.trace(covariance(fit)[0]))
     spare = max(fit.errors.size - len(suspects) * len(rows) - used, 1.0)
@@ -127,6 +134,22 @@ def fit_network(
     ok, verdict = _verdict(data, suspects)
     settings = {"edits": edits_for(parameters, map(rounded, values))} if ok else None
     return Fit("network", ok, verdict, data, settings, _tables(results, sensors), [chart], notes)
+
+
+def _estimate_with_tanks(
+    predictor: Predictor,
+    rows: Indices,
+    values: Floats,
+    deviations: Floats,
+    distrusted: Collection[str],
+) -> Estimate:
+    """Fits all parameters, and again while that changes which tanks are at their limits."""
+    for _ in range(_MOST_ROUNDS):
+        fit = estimate(predictor, rows, values, range(len(values)), deviations, distrusted)
+        values = fit.values
+        if not decide_tank_limits(predictor, values, deviations, distrusted):
+            break
+    return fit
 
 
 def _two_stages(

@@ -27,6 +27,8 @@ class Points:
     time: Floats
     inputs: dict[str, Floats]
     outputs: dict[str, Floats]
+    # For each level: what it is if the tank is at a limit that it is near, and if it is just short.
+    readings: dict[str, tuple[Floats, Floats]]
     held_back: np.ndarray[tuple[int], np.dtype[np.bool_]]
     stretches: int
     notes: list[str]
@@ -75,17 +77,21 @@ def read_points(path: Path, network: Network, options: LogOptions) -> Points:
         )
     time, table, stretch = _steady(log, network)
     columns = dict(zip(log.columns, table, strict=True))
+    readings = {}
     for name, tank in network.tanks.items():
-        # A tank at its limit shuts its pipes, and noise must not make it look a little short of it.
         levels, near = columns[f"{name}.level"], _AT_LIMIT * (tank.max_level - tank.min_level)
-        for limit in (tank.min_level, tank.max_level):
-            levels[np.abs(levels - limit) < near] = limit
+        short = levels.copy()
+        for limit, inward in ((tank.min_level, near / 2), (tank.max_level, -near / 2)):
+            close = np.abs(levels - limit) < near
+            levels[close], short[close] = limit, limit + inward
+        readings[f"{name}.level"] = (levels.copy(), short)
     numbers = np.unique(stretch, return_inverse=True)[1]
     groups = numbers if numbers.max(initial=0) >= 2 * _HELD_BACK else np.arange(len(time))
     return Points(
         time,
         {key: values for key, values in columns.items() if key not in outputs or key in switched},
         {key: values for key, values in columns.items() if key in outputs},
+        readings,
         groups % _HELD_BACK == _HELD_BACK - 1,
         len(set(stretch.tolist())),
         log.notes,
