@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from aiohttp import web
+from aiohttp.typedefs import Handler
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import ValidationError
 
@@ -82,13 +83,18 @@ class _Routes:
         return web.Response(text="Sent.")
 
 
-async def _limit_connections(runner: web.AppRunner) -> None:
+def _close_surplus(runner: web.AppRunner) -> None:
     """Each connection may hold one unsent answer, so their number bounds the memory."""
+    for connection in runner.server.connections[:-_MOST_CONNECTIONS] if runner.server else ():
+        if connection.transport:
+            connection.transport.abort()
+
+
+async def _limit_connections(runner: web.AppRunner) -> None:
+    """For those that never ask for anything."""
     while True:
         await asyncio.sleep(0.2)
-        for connection in runner.server.connections[:-_MOST_CONNECTIONS] if runner.server else ():
-            if connection.transport:
-                connection.transport.abort()
+        _close_surplus(runner)
 
 
 @asynccontextmanager
@@ -98,7 +104,17 @@ async def serving(
     """Gives the page's address, and the task that keeps it up to date."""
     board = Board(Feed(link, options.site), options.scenario)
     routes = _Routes(board, Dispatcher(board, options.is_operator))
-    app = web.Application(middlewares=[guard(options.token)], client_max_size=_MAX_BODY)
+
+    @web.middleware
+    async def within_limit(request: web.Request, handler: Handler) -> web.StreamResponse:
+        _close_surplus(runner)
+        if request.transport is None or request.transport.is_closing():
+            raise web.HTTPServiceUnavailable  # nobody is left to read an answer
+        return await handler(request)
+
+    app = web.Application(
+        middlewares=[within_limit, guard(options.token)], client_max_size=_MAX_BODY
+    )
     app.add_routes(
         [
             web.get("/", routes.file),
