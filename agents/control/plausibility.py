@@ -13,6 +13,7 @@ _STUCK_SAMPLES = 5
 _POINT_MOVEMENT = 0.02
 _LIFT_MOVEMENT = 0.1
 _DELIVERING = 0.98  # of the shut-off lift
+_NEARLY = 0.95  # of the fallback lift
 
 
 @dataclass
@@ -25,13 +26,20 @@ class _Stuck:
     samples: int = 0
     is_stuck: bool = False
 
-    def step(self, reading: float, cause: float | None, must_follow: bool = True) -> bool:
+    def step(
+        self,
+        reading: float,
+        cause: float | None,
+        must_follow: bool = True,
+        is_excused: bool = False,
+    ) -> bool:
         self.samples += 1
         if reading != self.reading:
             self.reading, self.cause, self.samples, self.is_stuck = reading, None, 0, False
         if self.cause is None and must_follow:
             self.cause = cause
-        if cause is not None and self.cause is not None and self.samples >= _STUCK_SAMPLES:
+        is_judged = self.samples >= _STUCK_SAMPLES and not is_excused
+        if is_judged and cause is not None and self.cause is not None:
             self.is_stuck |= abs(cause - self.cause) > self.movement
         return self.is_stuck
 
@@ -81,13 +89,19 @@ class Plausibility:
                 alarms.append(f"no reading from {point}")
             elif not _VACUUM <= reading <= highest:
                 alarms.append(f"the reading from {point} is out of range")
-            elif stuck.step(reading, discharge):
+            elif stuck.step(reading, discharge, is_excused=self._may_be_dry(reading, measurement)):
                 alarms.append(f"the reading from {point} is stuck")
             else:
                 believed[point] = reading
         if len(believed) != len(measurement.pressures):
             measurement = replace(measurement, pressures=believed)
         return measurement, alarms
+
+    def _may_be_dry(self, reading: float, measurement: Measurement) -> bool:
+        """A point that the water does not reach reads zero, until the lift is surely enough."""
+        ratings, lift = self._settings.ratings, measurement.lift
+        is_low = lift is not None and lift < _NEARLY * ratings.fallback_lift_bar
+        return is_low and reading < _POINT_MOVEMENT * ratings.span
 
     def _is_lift_stuck(self, measurement: Measurement, commanded: float | None) -> bool:
         """Only a speed drive acts on its lift reading."""

@@ -29,17 +29,18 @@ UPM2 = s.Curves(head=(0.6921, -0.0177, 0.0179), power=(35.7518, 44.6567, 3.3768,
 
 
 class Hill:
-    """The critical point has the suction pressure plus the lift, less 1 bar."""
+    """The critical point has the suction pressure plus the lift, less 1 bar, or none at all."""
 
     def __init__(self, **safety):
         self.controller = PumpController(replace(LOCAL, safety=s.Safety(**safety)))
         self.lift, self.running, self.suction = 2.0, 1, 1.0
+        self.gauge = lambda pressure: max(pressure, 0.0)
 
     def run(self, seconds, **orders):
         self.controller.orders = replace(self.controller.orders, **orders)
         outputs = []
         for _ in range(seconds):
-            pressure = {"J": self.suction + self.lift - 1}
+            pressure = {"J": self.gauge(self.suction + self.lift - 1)}
             sample = Measurement(pressure, self.lift, self.suction, 10.0, running=self.running)
             outputs.append(output := self.controller.step(sample, {}, 1.0))
             if output.mode != "shadow":
@@ -73,6 +74,22 @@ def test_off_ramps_down_and_a_start_waits_for_the_rest_time():
     assert {output.mode for output in starting[:20]} == {"waiting"}
     assert starting[-1].command == pytest.approx(2, abs=0.01)
     assert [output.running for output in hill.run(70, mode="off")[30::35]] == [1, 0]
+
+
+def test_a_point_that_drains_while_the_pump_is_off_is_not_taken_for_a_stuck_sensor():
+    hill = Hill(max_rate=0.05)
+    hill.suction = 0.2
+    outputs = hill.run(100, mode="off") + hill.run(150, mode="auto")
+    assert not [output.alarms for output in outputs if output.alarms]
+    assert outputs[-1].command == pytest.approx(2.8, abs=0.01)
+
+
+def test_a_sensor_that_sticks_at_zero_is_found_by_the_fallback_lift():
+    hill = Hill(max_rate=0.05)
+    hill.gauge = lambda pressure: 0.0
+    last = hill.run(100)[-1]
+    assert (last.mode, last.alarms) == ("fallback", ("the reading from J is stuck",))
+    assert last.command == pytest.approx(3)
 
 
 def test_a_new_reference_is_followed_within_the_rate_limit_and_without_overshoot():
