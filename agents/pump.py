@@ -247,7 +247,7 @@ class PumpAgent:
             self.dropped["expired"] += 1
             return
         too_much = order.value is not None and order.value > self.controller.highest_command
-        if too_much or not 0 <= (order.reference_bar or 0.0) <= MAX_REFERENCE:
+        if too_much or not 0 <= (order.reference_bar or 0.0) <= self._highest_reference():
             self.dropped["malformed"] += 1
             return
         orders = self.controller.orders
@@ -261,6 +261,13 @@ class PumpAgent:
         self.controller.orders, self._last_order = orders, order.boot
         save_orders(self.config.orders_file, orders)
         self._publish_status()
+
+    def _highest_reference(self) -> float:
+        """On a real pump, a slip of unit must not send the network to its highest pressure."""
+        control = self.config.control
+        if self.config.simulated or isinstance(control, HatchSettings) or not control.pressure:
+            return MAX_REFERENCE
+        return min(control.pressure.reference_bar + control.ratings.span, MAX_REFERENCE)
 
     def _report(self, mode: Mode, alarms: tuple[str, ...]) -> None:
         if (mode, alarms) != (self._mode, self._alarms):

@@ -59,10 +59,14 @@ async def give_order(
             clear_reference=clear_reference,
         )
         link.publish(topics.of(pump, "order"), order.encode())
-        problem = (
-            f"{pump} did not take the order. Is this the operator's login, and is the value "
-            "within the pump's range? Full speed is 1."
-        )
+        problem = f"{pump} did not take the order. Is this the operator's login?"
+        if value is not None:
+            problem += " Is the value within the pump's range? Full speed is 1."
+        if reference is not None:
+            problem += (
+                f" Is {reference:g} bar meant? The most is the configured reference plus the "
+                "pump's range of lift."
+            )
         async with asyncio.timeout(_WAIT):
             while status.last_order != stamper.boot:
                 status = await statuses.get()

@@ -48,6 +48,14 @@ async def test_an_ordered_reference_can_be_taken_back():
     await bench.agent.stop()
 
 
+async def test_a_reference_in_the_wrong_unit_is_refused():
+    bench = Bench("C18")
+    bench.tick()
+    order(bench, reference_bar=9.0)
+    assert (bench.agent.controller.reference, bench.agent.dropped) == (0.08, {"malformed": 1})
+    await bench.agent.stop()
+
+
 async def test_a_percentage_is_not_taken_for_full_speed(bench):
     bench.tick()
     order(bench, mode="manual", value=70.0)
