@@ -21,6 +21,7 @@ from pumpmesh.report.charts import GREY, Chart
 from pumpmesh.report.tables import Table, number
 from sim_plant.engine import Floats
 from topology.errors import InputError, listing
+from topology.units import WATT_PER_BAR_M3H
 
 _SIGNALS: dict[str, tuple[Quantity, tuple[str, ...]]] = {
     "speed": ("ratio", ("speed", "n", "omega", "frequency", "pump speed")),
@@ -35,6 +36,7 @@ _OUTLIER = 5.0  # robust standard deviations
 _LEAST_SPREAD = 0.15  # of flow ÷ speed, relative to its highest value
 _SPEED_RANGE = 1.3  # highest ÷ lowest, for friction and standby to show
 _POOR_FIT = 80.0  # %
+_EFFICIENCIES = (0.01, 1.0)
 _BLOCK = 20  # rows: about what the agent's filter averages
 _MOST_CHECKED = 20_000
 
@@ -170,6 +172,14 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
             f"The data does not follow a pump's curves. {verdict}. Check the sensors, the units "
             f"and that it is one pump"
         )
+    elif watts is not None and (efficiency := _impossible_efficiency(q, dp, watts)):
+        ok, verdict = (
+            False,
+            (
+                f"No pump is {100 * efficiency:.3g} % efficient, as this data has it. Check the "
+                "units of the power, the flow and the lift"
+            ),
+        )
     if pump is None:
         notes.append('The settings are for a pump named "Pump". Give --pump NAME for another.')
     notes.append(
@@ -190,6 +200,13 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
         "Coefficients", ["Curve", "Term", "Value", "± (95 %)"], rows, "In bar, W and m³/h.", 2
     )
     return Fit("pump", ok, f"{verdict}.", data, settings if ok else None, [table], charts, notes)
+
+
+def _impossible_efficiency(flow: Floats, lift: Floats, watts: Floats) -> float | None:
+    """A wrong unit leaves the curves' shape as it is, so only their ratio shows it."""
+    efficiencies = WATT_PER_BAR_M3H * flow * lift / np.maximum(watts, 1e-9)
+    high = float(np.percentile(efficiencies, 75))
+    return None if _EFFICIENCIES[0] < high < _EFFICIENCIES[1] else high
 
 
 def _cannot_tell(speed: Floats, flow: Floats) -> str | None:

@@ -72,6 +72,15 @@ def test_data_sheet_points_give_the_parabola_through_them(tmp_path):
     ]
 
 
+@pytest.mark.parametrize("powers", [(4, 7, 10, 13), (4e6, 7e6, 10e6, 13e6)])
+def test_a_wrong_unit_that_makes_an_impossible_pump_gives_no_settings(tmp_path, powers):
+    sheet = "Q [l/s],H [m],P1 [W]\n0,50,{}\n10,48,{}\n20,42,{}\n30,32,{}\n".format(*powers)
+    (tmp_path / "sheet.csv").write_text(sheet)
+    fit = fit_pump(tmp_path / "sheet.csv", None, LogOptions())
+    assert (fit.ok, fit.settings) == (False, None)
+    assert "Check the units" in fit.verdict
+
+
 def test_a_log_along_one_system_curve_is_said_to_be_too_little(tmp_path):
     speed = np.linspace(0.3, 1, 200)
     write_csv(tmp_path / "log.csv", {"speed": speed, "flow_m3h": 10 * speed, "dp_bar": speed**2})
