@@ -87,6 +87,8 @@ def deploy(
         for service in site.services
     ]
     caption = f"Written for the target {target.value}. The folders hold passwords and keys."
+    if not wired:
+        caption += " No pump has an `io` table, which real hardware needs."
     if target == Target.HARDWARE:
         caption += " The agents start in shadow mode."
     if target != Target.SIMULATION and any(len(s.values) > 1 for s in loaded.references.values()):

@@ -23,6 +23,7 @@ from topology.text import read_text
 from topology.units import parse_quantity
 
 _DROOP = "0.03 bar"
+_HIGHEST = 16.0  # bar, where no maximum is given: the rating of common mains
 _FLOW_RESERVE = 1.25  # of pumps that share a zone, over their highest flow now
 _ORDER = (
     "role", "members", "critical_point", "reference", "tank", "band", "efficiency", "max_lift",
@@ -50,10 +51,10 @@ async def draft_scenario(
     if out.suffix.lower() != ".toml":
         raise InputError(f"{out}: the name of a scenario ends in .toml.")
     highest = None if max_pressure is None else parse_quantity(max_pressure, "pressure")
-    if not 0 < parse_quantity(min_pressure, "pressure") < (highest or 16):
+    if not 0 < parse_quantity(min_pressure, "pressure") < (most := highest or _HIGHEST):
         raise InputError(
-            f'"{min_pressure}" is no minimum pressure. Give it a unit, as in 20m, '
-            "and keep it under the maximum."
+            f'"{min_pressure}" is no minimum pressure: it must be above 0 and under {most:g} bar. '
+            "For metres of head, write it as in 20m."
         )
     given = load_scenario(source)
     if given.agents:

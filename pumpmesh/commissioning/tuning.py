@@ -196,6 +196,8 @@ class Tuner:
             points = feeders[0].keys["critical_point"]
             used = {min(points, key=lambda name: s.pressures[index[name]]) for s in seen}
             _set_points(feeders, [point for point in points if point in used])
+            if feeders[0].role == "supply" and "reference" in feeders[0].keys:
+                feeders[0].reason += "; it has no consumers, so it holds the next pump's suction"
 
         lifts = {
             s.name: np.array([one.optimum.dp_bar[s.name] for one in seen]) for s in self._holders

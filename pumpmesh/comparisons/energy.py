@@ -122,8 +122,9 @@ async def compare_energy(scenario: Scenario, progress: Callable[[float], None]) 
         if name in scenario.agents and pump.drive != scenario.network.pumps[name].drive
     ]:
         notes.append(
-            f"Except in the network as it is, {listing(converted)} run on variable-speed drives "
-            "at a constant efficiency. Some of any saving, or all, comes from that."
+            f"Except in the network as it is, these pumps run on variable-speed drives at a "
+            f"constant efficiency: {listing(converted)}. Some of any saving, or all, comes from "
+            "that."
         )
     runs["pumpmesh"] = (scenario, ours.recording)
     sent = ours.summary["messages"]["coordination"]
@@ -168,7 +169,8 @@ def _verdict(cases: dict[str, dict[str, Any]], ours: Result) -> tuple[bool, str]
         return (
             False,
             f'pumpmesh does not win: "{_LABELS[best]}" holds the pressure with '
-            f"{energy(rivals[best]['energy_kwh'])}, against {energy(own['energy_kwh'])}.",
+            f"{energy(rivals[best]['energy_kwh'])}, against {energy(own['energy_kwh'])}"
+            + (f", which is a tie within {_TIE:g} %." if share > -_TIE else "."),
         )
     text = f"pumpmesh saves {energy(saved)} ({share:.1f} %) against the best alternative, "
     text += f'"{_LABELS[best]}"'

@@ -29,12 +29,13 @@ def remarks(scenario: Scenario, summary: Mapping[str, Any]) -> list[str]:
         for fault in scenario.faults
         if fault.start > scenario.duration
     ]
-    if min(gaps) < -_NEAR:
+    if min(*gaps, summary["gap_percent"] or 0.0) < -_NEAR:
         notes.append(
-            "Power is under the optimum in a phase. The optimum holds every reference exactly, "
+            "Power is under the optimum for a time. The optimum holds every reference exactly, "
             "and this run did not."
         )
-    if gaps[0] > _NEAR and not scenario.faults and summary["optimizer"] != "off":
+    is_disturbed = scenario.faults or any(table.excitation for table in scenario.agents.values())
+    if gaps[0] > _NEAR and not is_disturbed and summary["optimizer"] != "off":
         notes.append(
             "The supply starts high and comes down gently. If the report shows it still falling, "
             "run for longer, or give its pumps a starting `lift`."
@@ -77,14 +78,19 @@ def _judge(
         )
     now, before = summary["consumers"], summary.get("consumers_as_it_is")
     if is_worse(now, before) and before:
-        return "worse", (
-            "Consumers are served worse than in the network as it is: "
+        how = (
             f"{now['short_percent']:.3g} % of the demand is under min_pressure, against "
-            f"{before['short_percent']:.3g} %, and the mean shortfall is "
-            f"{now['shortfall_bar']:.3g} bar, against {before['shortfall_bar']:.3g} bar."
+            f"{before['short_percent']:.3g} %"
+            if now["short_percent"] > before["short_percent"] + _WORSE_PERCENT
+            else f"the mean shortfall from min_pressure is {now['shortfall_bar']:.3g} bar, against "
+            f"{before['shortfall_bar']:.3g} bar"
         )
+        return "worse", f"Consumers are served worse than in the network as it is: {how}."
     if not scenario.references:
-        return "ok", f"The network ran for {summary['duration_s']:g} s, with no pressure to hold."
+        ran = f"The network ran for {summary['duration_s']:g} s"
+        if scenario.agents:
+            return "ok", f"{ran}. No agent holds a pressure: the report shows levels and flows."
+        return "ok", f"{ran}, with no pressure to hold."
     if not scores:
         return "ok", "The run is done, but its phases are too short to judge the pressure by."
     least = min(score["served_percent"] for score in scores.values())
@@ -103,6 +109,6 @@ def _judge(
     if steady:
         return (
             "ok",
-            f"{held}, and every phase ended within {max(abs(gap), 0.01):.2f} % of the least power.",
+            f"{held}, and every phase ended within {max(abs(gap), 0.01):.2f} % of the optimum.",
         )
     return "ok", f"{held}, with energy within {max(abs(gap), 0.01):.2f} % of the optimum."

@@ -107,7 +107,9 @@ class PumpTable(CurvesTable):
         if self.critical_point and self.role not in ("local", "supply"):
             raise at_key("critical_point", 'this needs role = "local" or role = "supply".')
         if self.reference and not self.critical_point:
-            raise at_key("reference", "this needs a critical_point.")
+            raise at_key(
+                "reference", "this needs a critical_point. Or is the pump's name misspelt?"
+            )
         if self.controller != "pi" and self.role != "local":
             raise at_key("controller", "only a local pump has a choice of law.")
         if self.excitation and (self.excitation.ramp or not self.role):
