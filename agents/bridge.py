@@ -149,8 +149,9 @@ class Bridge:
                 self._dropped["expired"] += 1
 
     async def _keep_writing(self) -> None:
-        period = self.config.period_s
-        while True:
+        period, task = self.config.period_s, asyncio.current_task()
+        # If a driver swallowed the stop, the heartbeat would keep an old command alive for ever.
+        while task and not task.cancelling():
             with contextlib.suppress(TimeoutError):  # the heartbeat goes on without commands
                 async with asyncio.timeout(min(1.5 * period, _HEARTBEAT_EVERY)):
                     await self._to_write.wait()

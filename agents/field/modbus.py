@@ -59,6 +59,18 @@ def _blocks(channels: Sequence[Channel]) -> list[list[Channel]]:
     return blocks
 
 
+async def _cancellable(call: Awaitable[Any]) -> Any:
+    """pymodbus turns a cancellation into its own error, or loses one that comes with the answer."""
+    task = asyncio.current_task()
+    assert task is not None
+    before = task.cancelling()
+    try:
+        return await call
+    finally:
+        if task.cancelling() > before:
+            raise asyncio.CancelledError
+
+
 class ModbusDriver:
     def __init__(self, device: Device) -> None:
         self._place = device.serial_port or f"{device.host}:{device.port}"
@@ -115,13 +127,11 @@ class ModbusDriver:
 
     async def _request(self, send: Callable[[], Awaitable[Any]]) -> Any:
         async with self._one_at_a_time:
-            if not self._client.connected and not await self._client.connect():
+            if not self._client.connected and not await _cancellable(self._client.connect()):
                 raise FieldError(f"cannot connect to {self._place}")
             try:
-                reply = await send()
+                reply = await _cancellable(send())
             except (ModbusException, OSError):
-                if (task := asyncio.current_task()) and task.cancelling():
-                    raise asyncio.CancelledError from None  # pymodbus turns it into its own error
                 self._client.close()  # or a late answer would pass for that to the next request
                 raise FieldError(f"no answer from {self._place}") from None
         if reply.isError():

@@ -1,6 +1,7 @@
 """The bridge between a real agent and the virtual rig, over Modbus, on the wall clock."""
 
 import asyncio
+import contextlib
 import os
 import re
 import time
@@ -157,6 +158,38 @@ async def test_a_bridge_that_is_stopped_writes_the_safe_state_first(station):
     assert here.rig.plant.drives["P"]._on_the_way[-1][1] == 3.5
     here.start_bridge()
     await here.recovers()
+
+
+async def test_a_request_can_be_cancelled_at_any_turn_of_the_loop(station):
+    here = await station(mode="shadow")
+    driver = ModbusDriver(here.rig.config.listen)
+    for turns in range(60):
+        if turns % 2:
+            driver.close()  # so that it is cancelled while it connects, too
+        request = asyncio.create_task(driver.read([Channel(register=13, table="input")]))
+        for _ in range(turns // 2):
+            await asyncio.sleep(0)
+        was_running = request.cancel()
+        await asyncio.wait([request])
+        assert request.cancelled() == was_running
+    driver.close()
+
+
+async def test_a_bridge_stops_even_if_its_driver_swallows_the_cancellation(station, monkeypatch):
+    here, write, calls = await station(), ModbusDriver.write, []
+
+    async def deaf_once(driver, channel, raw):
+        calls.append(channel)
+        if len(calls) == 1:
+            with contextlib.suppress(asyncio.CancelledError):
+                await asyncio.Event().wait()
+        await write(driver, channel, raw)
+
+    monkeypatch.setattr(ModbusDriver, "write", deaf_once)
+    await until(lambda: calls)
+    here.bridge_task.cancel()
+    await until(here.bridge_task.done)
+    assert here.rig.plant.drives["P"]._on_the_way[-1][1] == 3.5
 
 
 @pytest.mark.parametrize("jump", [-86400, 86400])
