@@ -155,7 +155,7 @@ async def test_a_bridge_that_is_stopped_writes_the_safe_state_first(station):
     here = await station()
     here.bridge_task.cancel()
     await asyncio.wait([here.bridge_task])
-    assert here.rig.plant.drives["P"]._on_the_way[-1][1] == 3.5
+    assert here.rig._order("P") == (3.5, 1)
     here.start_bridge()
     await here.recovers()
 
@@ -189,7 +189,7 @@ async def test_a_bridge_stops_even_if_its_driver_swallows_the_cancellation(stati
     await until(lambda: calls)
     here.bridge_task.cancel()
     await until(here.bridge_task.done)
-    assert here.rig.plant.drives["P"]._on_the_way[-1][1] == 3.5
+    assert here.rig._order("P") == (3.5, 1)
 
 
 @pytest.mark.parametrize("jump", [-86400, 86400])
