@@ -1,10 +1,12 @@
 """The rigid engine beside the EPANET toolkit and WNTR's simulator, step for step."""
 
 import tempfile
+import time
 import tracemalloc
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 import wntr
 from epanet_plus import EpanetAPI
@@ -53,20 +55,23 @@ def _toolkit(file: Path) -> float:
 
 
 def _wntr(file: Path) -> float:
-    """Its set-up is timed apart, and taken off."""
+    """From one saved step to the next, since its set-up takes far longer than the steps."""
+    save, saved_at = wntr.sim.hydraulics.save_results, []
 
-    def run(steps: int) -> float:
+    def timed_save(*arguments: object) -> None:
+        save(*arguments)
+        saved_at.append(time.perf_counter())
+
+    with (
+        warnings.catch_warnings(action="ignore"),
+        mock.patch.object(wntr.sim.hydraulics, "save_results", timed_save),
+    ):
         model = wntr.network.WaterNetworkModel(str(file))
         times = model.options.time
-        times.duration, times.hydraulic_timestep, times.report_timestep = (
-            _STEP * steps,
-            _STEP,
-            _STEP,
-        )
-        return seconds(lambda: wntr.sim.WNTRSimulator(model).run_sim(convergence_error=True))
-
-    with warnings.catch_warnings(action="ignore"):
-        return (run(1 + _WNTR_STEPS) - run(1)) / _WNTR_STEPS
+        times.duration = _STEP * _WNTR_STEPS
+        times.hydraulic_timestep = times.report_timestep = _STEP
+        wntr.sim.WNTRSimulator(model).run_sim(convergence_error=True)
+    return (saved_at[_WNTR_STEPS] - saved_at[0]) / _WNTR_STEPS
 
 
 def _bytes(network: Network) -> int:
