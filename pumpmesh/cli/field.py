@@ -45,7 +45,6 @@ def deploy(
         int | None,
         Option(
             min=0,
-            max=60000,
             metavar="N",
             help="Give each controller a broker of its own, on ports from N; 0 for none. "
             f"Default: {_FIELD_PORT} on hardware, else none.",

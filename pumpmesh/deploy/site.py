@@ -22,6 +22,7 @@ from sim_plant.engine import check_engine
 from topology.errors import InputError
 
 Target = Literal["hardware", "rig", "simulation"]
+_LAST_PORT = 65535
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,6 +67,11 @@ class Site:
         self._logins: dict[str, tuple[access.Account, str]] = {}
         self.services = [Service("broker", "broker", "mosquitto.conf")]
         self.folders = files.folder_names(self._configs.every_agent)
+        highest = _LAST_PORT + 1 - len(self.folders)
+        if options.field_port and options.field_port > highest:
+            raise InputError(
+                f"--field-port: each controller takes a port, so it must be at most {highest}."
+            )
 
     def write(self) -> None:
         out, options, scenario = self._out, self._options, self._scenario

@@ -176,6 +176,14 @@ async def test_a_controller_with_its_own_broker_outlives_the_sites(stack, tool, 
     assert "no valid command" not in stack.log("bridge")
 
 
+def test_the_controllers_ports_must_all_exist(tmp_path):
+    deploy = ("deploy", "waterwall-rig", "--out", tmp_path / "site", "--field-port")
+    assert "must be at most 65531" in cli(*deploy, 65532).stderr
+    assert not (tmp_path / "site").exists()
+    assert cli(*deploy, 65531).returncode == 0
+    assert any("127.0.0.1:65535" in f.read_text() for f in tmp_path.glob("site/*/agent.toml"))
+
+
 def test_hardware_starts_in_shadow_mode_with_units_and_a_compose_file_that_are_accepted(
     tmp_path, tool
 ):
