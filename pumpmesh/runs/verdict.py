@@ -12,15 +12,6 @@ _SERVED = 99.0  # % of the judged time
 _WORSE_PERCENT, _WORSE_BAR = 0.5, 0.005
 
 
-def is_worse(service: Mapping[str, float] | None, before: Mapping[str, float] | None) -> bool:
-    if service is None or before is None:
-        return False
-    return (
-        service["short_percent"] > before["short_percent"] + _WORSE_PERCENT
-        or service["shortfall_bar"] > before["shortfall_bar"] + _WORSE_BAR
-    )
-
-
 def remarks(scenario: Scenario, summary: Mapping[str, Any]) -> list[str]:
     """What would otherwise puzzle the reader of a result."""
     gaps = [phase["gap_percent"] or 0.0 for phase in summary["phases"]]
@@ -76,15 +67,7 @@ def _judge(
             f"{100 - worst['served_percent']:.3g} % of the time, by up to "
             f"{worst['most_under_percent']:.3g} %."
         )
-    now, before = summary["consumers"], summary.get("consumers_as_it_is")
-    if is_worse(now, before) and before:
-        how = (
-            f"{now['short_percent']:.3g} % of the demand is under min_pressure, against "
-            f"{before['short_percent']:.3g} %"
-            if now["short_percent"] > before["short_percent"] + _WORSE_PERCENT
-            else f"the mean shortfall from min_pressure is {now['shortfall_bar']:.3g} bar, against "
-            f"{before['shortfall_bar']:.3g} bar"
-        )
+    if how := _how_worse(summary["consumers"], summary.get("consumers_as_it_is")):
         return "worse", f"Consumers are served worse than in the network as it is: {how}."
     if not scenario.references:
         ran = f"The network ran for {summary['duration_s']:g} s"
@@ -112,3 +95,19 @@ def _judge(
             f"{held}, and every phase ended within {max(abs(gap), 0.01):.2f} % of the optimum.",
         )
     return "ok", f"{held}, with energy within {max(abs(gap), 0.01):.2f} % of the optimum."
+
+
+def _how_worse(now: Mapping[str, float] | None, before: Mapping[str, float] | None) -> str | None:
+    if now is None or before is None:
+        return None
+    if now["short_percent"] > before["short_percent"] + _WORSE_PERCENT:
+        return (
+            f"{now['short_percent']:.3g} % of the demand is under min_pressure, against "
+            f"{before['short_percent']:.3g} %"
+        )
+    if now["shortfall_bar"] > before["shortfall_bar"] + _WORSE_BAR:
+        return (
+            f"the mean shortfall from min_pressure is {now['shortfall_bar']:.3g} bar, against "
+            f"{before['shortfall_bar']:.3g} bar"
+        )
+    return None
