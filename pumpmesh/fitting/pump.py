@@ -173,12 +173,10 @@ def fit_pump(path: Path, pump: str | None, options: LogOptions) -> Fit:
             f"and that it is one pump"
         )
     elif watts is not None and (efficiency := _impossible_efficiency(q, dp, watts)):
-        ok, verdict = (
-            False,
-            (
-                f"No pump is {100 * efficiency:.3g} % efficient, as this data has it. Check the "
-                "units of the power, the flow and the lift"
-            ),
+        ok = False
+        verdict = (
+            f"No pump is {100 * efficiency:.3g} % efficient, as this data has it. Check the "
+            "units of the power, the flow and the lift"
         )
     if pump is None:
         notes.append('The settings are for a pump named "Pump". Give --pump NAME for another.')
